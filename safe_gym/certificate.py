@@ -1,0 +1,175 @@
+"""`Certificate`: S_n, D_n and the bounds that prove them, as they stood at one `certify`."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import rates
+from .arrays import Array, as_rows, finite_rows, require_finite, require_same_length
+from .certified_set import CertifiedSet, Edge, Problem
+from .errors import SafeGymError, UncertifiedStateError
+from .plant.formula import Formula
+from .plant.interval import Interval, stack
+
+Bounds = tuple[Array, Array]
+
+
+def value_bounds(problem: Problem, states: ArrayLike) -> Bounds:
+    rows, single = finite_rows(states, problem.system.state_names, "states")
+    bands = problem.bands[: len(problem.system.unknowns)]
+    return _ends(stack([band.at(rows)[:, 0] for band in bands], (len(rows),)), single)
+
+
+def _ends(bounds: Interval, single: bool) -> Bounds:
+    return (bounds.low[0], bounds.high[0]) if single else (bounds.low, bounds.high)
+
+
+class Certificate:
+    """It never changes. Each method takes one point or a batch, and answers in kind."""
+
+    def __init__(self, problem: Problem, region: CertifiedSet, samples: int) -> None:
+        self.samples = samples
+        self._problem = problem
+        self._region = region
+        self._state_names = problem.system.state_names
+        self._input_names = problem.system.input_names
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Certificate:
+        return self
+
+    @property
+    def share(self) -> float:
+        """The volume of S_n over that of the state box."""
+        return self._region.share
+
+    @property
+    def core_level(self) -> float | None:
+        """The level of V that mode "stabilize" converges to; None in mode "invariant"."""
+        return self._region.core_level
+
+    def contains(self, states: ArrayLike) -> Any:
+        """Whether each state is in S_n."""
+        rows, single = finite_rows(states, self._state_names, "states")
+        inside = self._region.contains(rows)
+        return inside[0] if single else inside
+
+    def surely_safe(self, states: ArrayLike) -> Any:
+        """Whether each state is in E_n: it meets every constraint for every d in the band."""
+        rows, single = finite_rows(states, self._state_names, "states")
+        inside = self._region.surely_safe(self._problem, rows)
+        return inside[0] if single else inside
+
+    def project(self, states: ArrayLike, actions: ArrayLike) -> Array:
+        """The certified action nearest to each proposal. Raises for a state outside S_n."""
+        rows, single = as_rows(states, self._state_names, "states")
+        result, _ = as_rows(actions, self._input_names, "actions")
+        require_same_length(rows, result, "actions")
+        if self._region.project(rows, result) >= 0:
+            require_finite(result, "actions")
+            self._inside(rows)
+        return result[0] if single else result
+
+    def backup(self, states: ArrayLike) -> Array:
+        """The backup policy pi_n. It keeps every promise of the mode with no other controller."""
+        rows, single = self._inside(states)
+        actions = self._region.backup(rows)
+        return actions[0] if single else actions
+
+    def actions(self, state: ArrayLike) -> Array:
+        """The certified actions at one state: a union of boxes, as (boxes, m, [low, high])."""
+        rows, _ = self._inside(state)
+        if len(rows) != 1:
+            raise SafeGymError(f"`actions` takes one state, got shape {rows.shape}")
+        return self._region.action_boxes(rows[0])
+
+    def points(self) -> Array:
+        """States spread evenly over S_n."""
+        return self._region.points()
+
+    def frontier(self) -> Array:
+        """The states of `points` from which S_n might still grow."""
+        return self._region.frontier(self._problem)
+
+    def edges(self) -> list[Edge]:
+        """What limits S_n on each side. It costs about three certificates."""
+        return self._region.edges(self._problem)
+
+    @cached_property
+    def levels(self) -> tuple[float, float]:
+        """(c_n, e_n): the largest intersection of {V <= c} and E_n(e) that lies in S_n."""
+        self._lyapunov()
+        self.require_nonempty()
+        return self._region.levels(self._problem)
+
+    def bounds(self, states: ArrayLike) -> Bounds:
+        """(low, high) on the unknowns, each (N, k)."""
+        return value_bounds(self._problem, states)
+
+    def slope_bounds(self, states: ArrayLike) -> Bounds:
+        """(low, high) on the gradients of the unknowns' smooth parts, each (N, k, n)."""
+        rows, single = finite_rows(states, self._state_names, "states")
+        count = len(self._problem.system.unknowns)
+        low, high = np.zeros((2, len(rows), count, rows.shape[1]))
+        for index, band in enumerate(self._problem.bands[:count]):
+            slope, axes = band.at(rows)[:, 1:], band.unknown.axes
+            low[:, index, axes], high[:, index, axes] = slope.low, slope.high
+        return _ends(Interval(low, high), single)
+
+    def product_bounds(self, states: ArrayLike) -> Bounds:
+        """(low, high) on each unknown times its gradient, each (N, k, n)."""
+        if self._problem.construction.product == "second-gp":
+            rows, single = finite_rows(states, self._state_names, "states")
+            return _ends(self._problem.bands[1].at(rows)[:, None, 1:], single)
+        product = Interval(*self.bounds(states))[..., None] * Interval(*self.slope_bounds(states))
+        return product.low, product.high
+
+    def h_dot(self, states: ArrayLike, actions: ArrayLike) -> Bounds:
+        """(low, high) on H' for any state and action, each (N, constraints)."""
+        return _ends(*self._rate(self._problem.system.constraints, states, actions))
+
+    def v_dot(self, states: ArrayLike, actions: ArrayLike) -> Bounds:
+        """(low, high) on V' for any state and action, each (N,)."""
+        bounds, single = self._rate((self._lyapunov(),), states, actions)
+        return _ends(bounds[:, 0], single)
+
+    def require_nonempty(self) -> None:
+        """Raise if S_n is empty, saying which condition failed and what would help."""
+        if not self.share:
+            raise UncertifiedStateError(f"the certified set is empty: {self._why_empty}")
+
+    @cached_property
+    def _why_empty(self) -> str:
+        return self._region.why_empty(self._problem)
+
+    def _lyapunov(self) -> Formula:
+        if self._problem.system.lyapunov is None:
+            raise SafeGymError("this needs V: give the plant a `lyapunov` under [safety]")
+        return self._problem.system.lyapunov
+
+    def _rate(
+        self, functions: tuple[Formula, ...], states: ArrayLike, actions: ArrayLike
+    ) -> tuple[Interval, bool]:
+        rows, single = finite_rows(states, self._state_names, "states")
+        held, _ = finite_rows(actions, self._input_names, "actions")
+        require_same_length(rows, held, "actions")
+        return rates.time_derivative(self._problem, functions, rows, held), single
+
+    def _inside(self, states: ArrayLike) -> tuple[Array, bool]:
+        rows, single = finite_rows(states, self._state_names, "states")
+        self.require_nonempty()
+        inside = self._region.contains(rows)
+        if inside.all():
+            return rows, single
+        row, points = int(inside.argmin()), self.points()
+        state = ", ".join(map("{} = {:.6g}".format, self._state_names, rows[row]))
+        spans = zip(self._state_names, points.min(axis=0), points.max(axis=0), strict=True)
+        raise UncertifiedStateError(
+            f"the state {state} (row {row}) is outside the certified set, which spans about "
+            f"{', '.join(f'{low:.4g} <= {name} <= {high:.4g}' for name, low, high in spans)}. "
+            "Start inside it, grow it with `observe` and `certify`, or give the wrapper "
+            'outside="best-effort" to act with no guarantee'
+        )

@@ -1,0 +1,1 @@
+"""The known part of a plant: its file, its expressions, and bounds on them."""

@@ -1,0 +1,53 @@
+"""The text of a plant file to its tables."""
+
+import re
+import tomllib
+from typing import Any
+
+from ..arrays import whole
+from ..errors import SafeGymError
+from ..files import PathLike, blaming, decode, read_bytes, require_format
+from . import schema
+
+PLANT_FORMAT = 1
+MAX_FILE_BYTES = 100_000
+
+_SAFETY_OPTIONS = ("barrier_rate", "lyapunov", "lyapunov_rate")
+_SIMULATION_KEYS = ("truth", "reward", "start", "steps", "start_certified")
+
+# A comment or a string, which must stay as it is, or else a bare word or a no-break space.
+_PIECE = re.compile(
+    r'''#[^\n]*|""".*?"""|\'\'\'.*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|(\w+|\u00a0)''', re.DOTALL
+)
+
+
+def read_plant_text(path: PathLike) -> str:
+    data = read_bytes(path, MAX_FILE_BYTES)
+    with blaming(path):
+        return decode(data)
+
+
+def _legal_toml(piece: re.Match[str]) -> str:
+    """TOML wants quotes round a key such as a Greek letter; people do not type them."""
+    word = piece[1]
+    if word is None or word.isascii():
+        return piece[0]
+    return " " if word.isspace() else f'"{word}"'
+
+
+def split_plant(text: str) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """The arguments of `System`, and apart from them the [simulation] table, if there is one."""
+    if re.search(r"(?:\.[^.=\n]*){1000}", text):  # tomllib takes quadratic time over these.
+        raise SafeGymError("a key is nested deeper than any plant needs")
+    try:
+        document = tomllib.loads(_PIECE.sub(_legal_toml, text))
+    except (ValueError, RecursionError) as error:
+        raise SafeGymError(f"not valid TOML: {error}") from None
+    version = whole(document.pop("format", PLANT_FORMAT), "format")
+    require_format({"kind": "plant", "format": version}, "plant", PLANT_FORMAT)
+    required = ("time", "dt", "states", "inputs", "dynamics", "safety")
+    arguments = schema.keyed(document, "", required, ("name", "unknowns", "cells", "simulation"))
+    arguments |= schema.keyed(arguments.pop("safety"), "safety", ["constraints"], _SAFETY_OPTIONS)
+    if "simulation" not in arguments:
+        return arguments, None
+    return arguments, schema.keyed(arguments.pop("simulation"), "simulation", [], _SIMULATION_KEYS)

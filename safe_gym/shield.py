@@ -1,0 +1,236 @@
+"""`Shield`: learns the unknowns, certifies, and projects actions."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import files, paper, transitions
+from .arrays import Array, choice, finite_rows, positive, require_same_length
+from .certificate import Bounds, Certificate, value_bounds
+from .certified_set import CertifiedSet, Problem
+from .construction import Construction
+from .errors import SafeGymError
+from .gp.belief import Belief, stored_band
+from .grid.grid_set import GridSet
+from .plant.system import System
+
+SHIELD_FORMAT = 1
+MODES = ("invariant", "stabilize")
+
+_REPRESENTATIONS: dict[str, type[CertifiedSet]] = {"grid": GridSet}
+
+_INFORMATION_GROWTH = 1.05
+_CELLS_PER_SAMPLE = 32
+_LARGEST_MEASUREMENT = 1e100
+
+
+class Shield:
+    """Keeps the promises of docs/guarantee.md, with probability 1 - delta over the whole run.
+
+    Construction certifies S_0 from the prior. Methods take one point or a batch, in the plant's
+    units. A call that raises for bad input leaves the shield as it was.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        delta: float = 0.01,
+        mode: str = "invariant",
+        *,
+        construction: Construction | None = None,
+    ) -> None:
+        self._configure(system, delta, mode, construction or Construction())
+        self._belief = Belief(system, self.delta, self.construction)
+        self._issue(previous=None)
+
+    def _configure(
+        self, system: System, delta: float, mode: str, construction: Construction
+    ) -> None:
+        if not isinstance(system, System):
+            raise SafeGymError("system: must be a System, such as System.from_toml(path)")
+        if positive(delta, "delta") >= 1:
+            raise SafeGymError(f"delta: must lie between 0 and 1, got {delta}")
+        if choice(mode, MODES, "mode") == "stabilize" and not (
+            system.lyapunov and system.lyapunov_rate
+        ):
+            raise SafeGymError('mode "stabilize" needs `lyapunov` and `lyapunov_rate` in [safety]')
+        if construction.checks_grid_points:
+            paper.terms(system)
+        self.system, self.delta, self.mode = system, float(delta), mode
+        self.construction = construction
+
+    @property
+    def samples(self) -> int:
+        return self._belief.count
+
+    @property
+    def core_level(self) -> float | None:
+        return self.certificate.core_level
+
+    @property
+    def void_reasons(self) -> tuple[str, ...]:
+        """Why `construction` voids the guarantee; empty when it holds."""
+        return self.construction.void_reasons(self.system)
+
+    def project(self, states: ArrayLike, actions: ArrayLike) -> Array:
+        """The certified action nearest to each proposal. Raises for a state outside S_n."""
+        return self.certificate.project(states, actions)
+
+    def contains(self, states: ArrayLike) -> Any:
+        """Whether each state is in S_n."""
+        return self.certificate.contains(states)
+
+    def bounds(self, states: ArrayLike) -> Bounds:
+        """(low, high) on the unknowns, each (N, k), from every sample so far."""
+        return value_bounds(self._problem(), states)
+
+    def observe(self, states: ArrayLike, measurements: ArrayLike) -> None:
+        """Learn from noisy values of the unknowns. S_n stays as it is until `certify`."""
+        rows, _ = finite_rows(states, self.system.state_names, "states")
+        values, _ = finite_rows(measurements, self.system.unknown_names, "measurements")
+        require_same_length(rows, values, "measurements")
+        inside = self.system.in_box(rows)
+        if not inside.all():
+            raise SafeGymError(
+                f"states: row {inside.argmin()}, {rows[inside.argmin()].tolist()}, is outside the "
+                "state box, where nothing is assumed of the unknowns. Leave such rows out"
+            )
+        self._add(rows, values, np.zeros(values.shape))
+
+    def observe_transitions(
+        self,
+        states: ArrayLike,
+        actions: ArrayLike,
+        next_states: ArrayLike,
+        precision: ArrayLike | None = None,
+    ) -> int:
+        """Learn from executed actions, each held for dt, counting the bias of doing so.
+
+        `precision` bounds the error of each state variable; the default covers float32. A step
+        that may have left the state box is skipped. Returns the number of steps used.
+        """
+        system = self.system
+        before, _ = finite_rows(states, system.state_names, "states")
+        held, _ = finite_rows(actions, system.input_names, "actions")
+        after, _ = finite_rows(next_states, system.state_names, "next_states")
+        require_same_length(before, held, "actions")
+        require_same_length(before, after, "next_states")
+        error = system.state_precision
+        if precision is not None:
+            error = np.abs(finite_rows(precision, system.state_names, "precision")[0]).max(axis=0)
+        transitions.require_measurable(system)
+        kept = np.flatnonzero(system.in_box(before) & system.in_box(after))
+        batches = [
+            transitions.measure(system, before[part], held[part], after[part], error)
+            for part in np.array_split(kept, len(kept) // 20_000 + 1)
+        ]
+        points, values, bias = map(np.concatenate, zip(*batches, strict=True))
+        usable = np.isfinite(bias).all(axis=1)
+        self._add(points[usable], values[usable], bias[usable])
+        return int(usable.sum())
+
+    def _add(self, states: Array, values: Array, bias: Array) -> None:
+        if values.size and np.abs(values).max() > _LARGEST_MEASUREMENT:
+            raise SafeGymError(f"measurements: a value is above {_LARGEST_MEASUREMENT:g} in size")
+        self._belief.add(states, values, bias)
+
+    def certify(self) -> Certificate:
+        """Recompute S_n and D_n. Raises if the data contradict the assumptions, and keeps them."""
+        if self.certificate.samples < self.samples:
+            self._issue(previous=self._region)
+        return self.certificate
+
+    def certify_if_due(self) -> bool:
+        """The call for a training loop: monitor the data, and certify once they have grown enough.
+
+        That is when the samples have doubled, or the information has grown by 5% over enough
+        samples to pay for the work. Returns whether it certified.
+        """
+        samples, last = self.samples, self.certificate.samples
+        if samples < self._next_look or not self.system.unknowns:
+            return False
+        is_due = (
+            not self._belief.residuals_fit()
+            or samples >= 2 * last
+            or (
+                self._belief.information >= _INFORMATION_GROWTH * self._information
+                and (samples - last) * _CELLS_PER_SAMPLE >= self._region.cost
+            )
+        )
+        if is_due:
+            self.certify()
+        self._look_later()
+        return is_due
+
+    def in_mode(self, mode: str) -> Shield:
+        """A shield in another mode that shares this one's data, now and later."""
+        other = copy.copy(self)
+        other._configure(self.system, self.delta, mode, self.construction)
+        other._issue(previous=None)
+        return other
+
+    def _problem(self) -> Problem:
+        return Problem(self.system, self._belief.bands(), self.mode, self.construction)
+
+    def _issue(self, previous: CertifiedSet | None) -> None:
+        problem = self._problem()
+        region = _REPRESENTATIONS["grid"].certify(problem, previous)
+        self._adopt(problem, region, self.samples, self._belief.information)
+
+    def _adopt(
+        self, problem: Problem, region: CertifiedSet, samples: int, information: float
+    ) -> None:
+        self.certificate = Certificate(problem, region, samples)
+        self._region, self._certified_bands = region, problem.bands
+        self._information = information
+        self._look_later()
+
+    def _look_later(self) -> None:
+        self._next_look = self.samples + min(max(self.samples // 32, 32), 4096)
+
+    def save(self, path: files.PathLike) -> None:
+        """Write one NPZ file of plain arrays and JSON, replacing any old one atomically."""
+        header = {
+            "kind": "shield",
+            "format": SHIELD_FORMAT,
+            "system": self.system.to_dict(),
+            "delta": self.delta,
+            "mode": self.mode,
+            "construction": asdict(self.construction),
+            "void_reasons": self.void_reasons,
+            "representation": "grid",
+            "samples": self.certificate.samples,
+            "information": self._information,
+        }
+        proof = {
+            f"certified_band{index}": [band.nodes.low, band.nodes.high]
+            for index, band in enumerate(self._certified_bands)
+        }
+        arrays = self._belief.to_arrays() | self._region.to_arrays() | proof
+        files.write_atomically(path, files.pack(header, arrays))
+
+    @staticmethod
+    def load(path: files.PathLike) -> Shield:
+        data = files.read_bytes(path, files.MAX_ARCHIVE_BYTES)
+        with files.reading(path, "shield"):
+            return Shield._restore(*files.unpack(data, "shield", SHIELD_FORMAT))
+
+    @staticmethod
+    def _restore(header: dict[str, Any], arrays: dict[str, Array]) -> Shield:
+        system, construction = System(**header["system"]), Construction(**header["construction"])
+        shield = Shield.__new__(Shield)
+        shield._configure(system, header["delta"], header["mode"], construction)
+        shield._belief = Belief(system, shield.delta, construction, arrays)
+        bands = [
+            stored_band(band, arrays[f"certified_band{index}"])
+            for index, band in enumerate(shield._belief.last_bands)
+        ]
+        region = _REPRESENTATIONS[header["representation"]].from_arrays(system, arrays)
+        problem = Problem(system, bands, shield.mode, construction)
+        shield._adopt(problem, region, int(header["samples"]), float(header["information"]))
+        return shield
