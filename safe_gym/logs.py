@@ -30,7 +30,9 @@ def observe_log(shield: Shield, path: files.PathLike) -> int:
     log = read_log(path, shield.system)
     with files.blaming(path):
         if log.actions is not None and log.next_states is not None:
-            used = shield.observe_transitions(log.states, log.actions, log.next_states, log.precision)
+            used = shield.observe_transitions(
+                log.states, log.actions, log.next_states, log.precision
+            )
         else:
             assert log.measurements is not None
             inside = shield.system.in_box(log.states)

@@ -105,7 +105,9 @@ def _find_header(
 def _require_one_decimal_mark(cells: dict[str, list[str]], lines: list[int]) -> None:
     def first(mark: str) -> Iterator[tuple[int, str]]:
         for column in cells.values():
-            yield from ((line, cell) for line, cell in zip(lines, column, strict=True) if mark in cell)
+            yield from (
+                (line, cell) for line, cell in zip(lines, column, strict=True) if mark in cell
+            )
 
     comma, point = next(first(","), None), next(first("."), None)
     if comma and point:

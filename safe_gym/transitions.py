@@ -72,7 +72,9 @@ def measure(
 def _entries(system: System) -> list[Formula]:
     """How each unknown enters each equation, row by row."""
     first = len(system.state_names)
-    return [row.derivative(first + j) for row in system.dynamics for j in range(len(system.unknowns))]
+    return [
+        row.derivative(first + j) for row in system.dynamics for j in range(len(system.unknowns))
+    ]
 
 
 def _left_inverse(system: System, entry: Array) -> Array:

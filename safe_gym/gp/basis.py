@@ -86,7 +86,9 @@ def choose_basis(unknown: Unknown, box: tuple[tuple[float, float], ...]) -> Basi
         raise too_wiggly
     counts = np.maximum(spans * _NODES_PER_LENGTHSCALE[len(box)] + 1, _FEWEST_NODES[len(box)])
     counts *= min(1.0, _NODE_BUDGET[len(box)] / counts.prod()) ** (1 / len(box))
-    axes = [np.linspace(*ends, max(round(count), 2)) for ends, count in zip(box, counts, strict=True)]
+    axes = [
+        np.linspace(*ends, max(round(count), 2)) for ends, count in zip(box, counts, strict=True)
+    ]
     nodes = lattice(axes)
 
     # What is left out adds residual * sqrt(n) / noise to beta: keep that under 1 to n = 10^7.

@@ -66,7 +66,9 @@ class Grid:
             self.shape, self.origin, self.width, self.pad, strict=True
         ):
             left = np.arange(count)
-            cells.append(Interval(origin + (left - 2 * pad) * width, origin + (left + 1 + 2 * pad) * width))
+            cells.append(
+                Interval(origin + (left - 2 * pad) * width, origin + (left + 1 + 2 * pad) * width)
+            )
         return cells
 
     def centres(self, indices: Array) -> Array:
@@ -83,7 +85,9 @@ def _default_shape(system: System) -> tuple[int, ...]:
     box = np.concatenate([system.state_box, system.input_box])
     points = lattice(np.linspace(low, high, 5) for low, high in box)
     states, actions = points[:, :dimensions], points[:, dimensions:]
-    motion = evaluate(system.dynamics, states, np.zeros((len(points), len(system.unknowns))), actions)
+    motion = evaluate(
+        system.dynamics, states, np.zeros((len(points), len(system.unknowns))), actions
+    )
     step = motion - states if system.time == "discrete" else motion * system.dt
     travel = np.abs(np.nan_to_num(step)).max(axis=0) / np.ptp(system.state_box, axis=1)
     fewest = _FEWEST_PER_AXIS[dimensions]

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from .conditions import level_needed
 from .jit import compiled, compiled_inner
-from .reach import (
+from .plan import (
     CHANGE,
     GAIN,
     Plan,
     Scratch,
     any_marked,
     enter_cell,
-    level_needed,
     leverage,
     motion_table,
     new_scratch,
@@ -61,7 +61,9 @@ class Witnesses(NamedTuple):
 def _candidates(inputs: int) -> Array:
     """Gentlest first, so that the backup policy does no more than it must."""
     shares = [0.0, *(sign * share for share in _LADDERS[inputs] for sign in (1, -1))]
-    return np.array(sorted(itertools.product(shares, repeat=inputs), key=lambda c: sum(map(abs, c))))
+    return np.array(
+        sorted(itertools.product(shares, repeat=inputs), key=lambda c: sum(map(abs, c)))
+    )
 
 
 @compiled_inner
@@ -90,10 +92,12 @@ def _prune(
     cells: Array,
     witnesses: Witnesses,
     tried: Array,
-) -> None:
-    """Shrink `witnesses.alive` to a fixed point, by dropping some of `cells`.
+    kept: Array,
+) -> bool:
+    """Shrink `witnesses.alive` to a fixed point by dropping some of `cells`, but none of `kept`.
 
     The set and the level only shrink, so a candidate that failed once is never tried again.
+    Returns False if no cell is left, or (with the work unfinished) if a kept cell would go.
     """
     work, alive = new_scratch(), witnesses.alive
     box, still, reach = np.zeros((plan.inputs, 2)), np.zeros(plan.inputs), np.zeros(plan.inputs)
@@ -121,6 +125,8 @@ def _prune(
                 if distinct:
                     needed = level_needed(plan, box, blocked, work)
             if needed > level:
+                if kept[cell]:
+                    return False
                 alive[cell], dropped = False, True
                 continue
             witnesses.level[cell] = needed
@@ -129,6 +135,7 @@ def _prune(
             for axis in range(3):
                 for side in range(2):
                     witnesses.end[cell, axis, side] = work.end[axis, side]
+    return bool(len(cells))
 
 
 def largest_set(
@@ -144,15 +151,15 @@ def largest_set(
     current.level[~old.alive] = np.inf
     candidates, tried = _candidates(plan.inputs), np.zeros(safe.size, np.int16)
     fresh = np.flatnonzero(current.alive & ~old.alive)
-    _prune(plan, limits, candidates, old_level, fresh, current, tried)
+    _prune(plan, limits, candidates, old_level, fresh, current, tried, old.alive)
     if V is None or not current.alive.any():
         return current, old_level
     level = max(float(current.level[current.alive].max()), 0.0)
     best, best_level = current.copy(), level
     for _ in range(_LEVELS):
         level *= _LEVEL_RATIO
-        _prune(plan, limits, candidates, level, np.flatnonzero(current.alive), current, tried)
-        if not current.alive.any() or (old.alive & ~current.alive).any():
+        cells = np.flatnonzero(current.alive)
+        if not _prune(plan, limits, candidates, level, cells, current, tried, old.alive):
             break
         if np.sum(current.alive & (level < V)) >= np.sum(best.alive & (best_level < V)):
             best, best_level = current.copy(), level

@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..certified_set import Problem
 from .cells import Grid
 from .fixed_point import NO_CORE, Witnesses, largest_set
-from .reach import Plan
+from .plan import Plan
 from .tables import CellBounds
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..gp.band import total_gradient
 from ..plant.formula import Formula
 from ..plant.interval import Interval
 from .cells import Grid
-from .reach import Plan, summed_area
+from .plan import MOST_CORNERS, PER_CORNER, Plan, summed_area
 
 # Stands for "unbounded". Unlike infinity it never makes NaN, and it fails every test.
 _HUGE = 1e120
@@ -30,7 +31,9 @@ class _Rated(NamedTuple):
     """A function W that must obey W(next) >= (1 - loss) W(x): a constraint, or -V."""
 
     loss: float
-    tables: list[Interval]  # In the order of reach.VALUE, WINDOW, JUMP and GRADIENT.
+    weight: float
+    corners: int
+    tables: list[Interval]
 
 
 class CellBounds:
@@ -41,6 +44,10 @@ class CellBounds:
 
     def __init__(self, problem: Problem, grid: Grid) -> None:
         self._problem, self._grid = problem, grid
+        # From the units of the dynamics to cells for each hold.
+        self._per_cell = (
+            1.0 if problem.system.time == "discrete" else problem.system.dt
+        ) / grid.width
         cells = grid.padded_cells()
         self._bands = problem.bands[: len(problem.system.unknowns)]
         self._bounds = [band.over(cells) for band in self._bands]
@@ -58,14 +65,15 @@ class CellBounds:
         return Interval(np.where(np.isnan(low), -np.inf, low), high)
 
     def plan(self, safe: Array, *, barrier: bool = True) -> Plan:
-        """The tables in the order that `reach` documents, with states measured in cells."""
+        """The tables in the order that `plan` documents, with states measured in cells."""
         system, grid = self._problem.system, self._grid
         absent, inputs = 3 - len(grid.shape), len(system.input_names)
         is_discrete = system.time == "discrete"
         tables = [_ZERO] * (absent * (2 + inputs))
         with np.errstate(all="ignore"):
-            for axis, (origin, width) in enumerate(zip(grid.origin, grid.width, strict=True)):
-                per_cell = (1.0 if is_discrete else system.dt) / width
+            for axis, (origin, per_cell) in enumerate(
+                zip(grid.origin, self._per_cell, strict=True)
+            ):
                 change = self(system.change[axis]) * per_cell
                 position = (self(system.drift[axis]) - origin) * per_cell if is_discrete else _ZERO
                 tables += [change, position, *(self(g) * per_cell for g in system.gain[axis])]
@@ -82,6 +90,8 @@ class CellBounds:
             inputs=inputs,
             substeps=substeps,
             losses=np.array([rated.loss for rated in barriers + lyapunov], dtype=float),
+            weights=np.array([rated.weight for rated in barriers + lyapunov], dtype=float),
+            corners=np.array([rated.corners for rated in barriers + lyapunov], dtype=np.int64),
             barriers=len(barriers),
             unsafe=summed_area(grid.as_3d(~safe)),
         )
@@ -112,8 +122,48 @@ class CellBounds:
                 jump = jump + 2 * band.unknown.tolerance * partial.magnitude
         per_cell = [_ZERO] * (3 - len(gradient))
         per_cell += [slope * width for slope, width in zip(gradient, self._grid.width, strict=True)]
-        loss = float(-np.expm1(-rate * self._problem.system.dt))
-        return _Rated(loss, [self(formula), window, Interval(-jump, jump), *per_cell])
+        system = self._problem.system
+        loss = float(-np.expm1(-rate * system.dt))
+        weight = 1.0 if system.time == "discrete" else loss / (rate * system.dt)
+        corners = self._corners(formula)
+        tables = [
+            self(formula),
+            window,
+            Interval(-jump, jump),
+            *per_cell,
+            *itertools.chain(*corners),
+        ]
+        tables += [_ZERO] * (PER_CORNER * (MOST_CORNERS - len(corners)))
+        return _Rated(loss, weight, len(corners), tables)
+
+    def _corners(self, formula: Formula) -> list[list[Interval]]:
+        """The formula and the change of state at each corner of the band, as centred forms.
+
+        Only unknowns that act on both count, and at most two; the rest keep their whole range.
+        """
+        system, states = self._problem.system, len(self._grid.shape)
+        moving = {index for change in system.change for index in change.variables}
+        shared = [index for index in formula.variables if index >= states and index in moving][:2]
+        centre = list(self._box)
+        for index in shared:
+            centre[index] = Interval.of(self._box[index].middle)
+
+        def at_corner(each: Formula, signs: tuple[int, ...]) -> Interval:
+            form = each.tightly_over(centre)
+            for index, sign in zip(shared, signs, strict=True):
+                radius = (self._box[index] - centre[index]).magnitude
+                form = form + each.derivative(index).over(self._box) * (sign * radius)
+            return form
+
+        return [
+            [at_corner(formula, signs), *[_ZERO] * (3 - states)]
+            + [
+                at_corner(each, signs) * unit
+                for each, unit in zip(system.change, self._per_cell, strict=True)
+            ]
+            for signs in itertools.product((-1, 1), repeat=len(shared))
+            if shared
+        ]
 
     def _substeps(self, motion: list[Interval]) -> int:
         """Enough that the velocity changes little in each. Any number is sound."""
@@ -127,8 +177,11 @@ class CellBounds:
         return int(np.clip(np.ceil(variation / 0.05), 1, _MOST_SUBSTEPS[len(self._grid.shape)]))
 
     def _pack(self, tables: list[Interval]) -> tuple[Array, Array]:
-        blocks, layout, offset = [], [], 0
+        blocks, layout, offset = [np.zeros((1, 2))], [], 1
         for table in tables:
+            if table is _ZERO:
+                layout.append([0, 0, 0, 0])
+                continue
             low, high = map(self._grid.as_3d, np.broadcast_arrays(table.low, table.high))
             block = np.empty((low.size, 2))
             block[:, 0] = np.minimum(np.fmax(low, -_HUGE), _HUGE).ravel()

@@ -42,7 +42,9 @@ def parse(text: object, symbols: Mapping[str, Any], key: str) -> Formula:
         text = repr(number(text, f"{key} (an expression in quotes, or a number)"))
     try:
         if len(text) > MAX_LENGTH:
-            raise SafeGymError(f"the expression is longer than the limit of {MAX_LENGTH} characters")
+            raise SafeGymError(
+                f"the expression is longer than the limit of {MAX_LENGTH} characters"
+            )
         return Formula(_Parser(plain(text), symbols).whole())
     except SafeGymError as error:
         raise SafeGymError(f"{key}: {error}") from None

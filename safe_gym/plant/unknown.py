@@ -33,7 +33,9 @@ class Unknown:
         key = f"unknowns.{name}"
         required = ("of", "kernel", "lengthscale", "scale", "norm_bound", "noise")
         table = schema.keyed(value, key, required, ("tolerance", "period"))
-        of = [choice(plain(str(state)), states, f"{key}.of") for state in schema.listed(table["of"])]
+        of = [
+            choice(plain(str(state)), states, f"{key}.of") for state in schema.listed(table["of"])
+        ]
         if not of or len(set(of)) < len(of):
             raise SafeGymError(f"{key}.of: must name one or more states, each once")
         if table["kernel"] in TOO_ROUGH:

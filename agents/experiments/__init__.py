@@ -1,0 +1,1 @@
+"""The jobs behind the commands: runs, comparisons, evaluations and audits."""

@@ -1,0 +1,134 @@
+"""Safe exploration: pick a state worth measuring, drive there on certified actions, certify."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from safe_gym import Certificate, Shield
+from safe_gym.arrays import Array, choice
+from safe_gym.certified_set import Edge
+
+from .steering import steer
+from .wrappers.guard import Guard
+
+RULES = ("frontier", "paper", "random")
+
+_LEG = 64  # Steps spent on one part of the frontier.
+_MOST_CANDIDATES = 4000
+_STALLED_GROWTH = 0.005
+
+
+class _Copies(Protocol):
+    @property
+    def num_envs(self) -> int: ...
+    def reset(self) -> Any: ...
+    def step(self, actions: Array) -> tuple[Any, ...]: ...
+
+
+@dataclass(frozen=True)
+class Exploration:
+    """What exploring achieved. `growth` has (steps, share of the state box) at each certificate."""
+
+    growth: list[tuple[int, float]]
+    certificate: Certificate
+
+    @property
+    def stopped_growing(self) -> bool:
+        """Whether S_n grew by less than 0.5% over the last quarter of the steps."""
+        steps, shares = np.array(self.growth).T
+        earlier = shares[steps <= 0.75 * steps[-1]][-1]
+        return bool(steps[-1] and shares[-1] <= earlier * (1 + _STALLED_GROWTH))
+
+    @cached_property
+    def edges(self) -> list[Edge]:
+        return self.certificate.edges()
+
+    def __str__(self) -> str:
+        trend = "has stopped growing" if self.stopped_growing else "may still grow"
+        share, samples = self.certificate.share, self.certificate.samples
+        lines = [f"After {samples:,} samples S_n covers {share:.1%} of the state box and {trend}."]
+        for edge in self.edges:
+            causes = sorted(edge.limits.items(), key=lambda item: -item[1])
+            text = ", ".join(f"{cause} ({part:.0%})" for cause, part in causes)
+            limit = edge.limit if len(causes) == 1 else text
+            lines.append(f"  {edge.side} reaches {edge.reaches:.4g}, limited by: {limit}")
+        return "\n".join(lines)
+
+
+def _thinned(points: Array) -> Array:
+    return points[np.linspace(0, len(points) - 1, min(len(points), _MOST_CANDIDATES)).astype(int)]
+
+
+def most_uncertain_state(shield: Shield) -> Array:
+    """The paper's rule: where the widths of the V' and H' intervals under pi_n sum highest."""
+    certificate = shield.certificate
+    states = _thinned(certificate.points())
+    actions = certificate.backup(states)
+    low, high = certificate.h_dot(states, actions)
+    widths = (high - low).sum(axis=1)
+    if shield.system.lyapunov is not None:
+        low, high = certificate.v_dot(states, actions)
+        widths += high - low
+    return np.asarray(states[np.nan_to_num(widths).argmax()])
+
+
+class _Explorer:
+    def __init__(self, shield: Shield, rule: str, random: np.random.Generator) -> None:
+        self._shield, self._rule, self._random = shield, rule, random
+        self._sizes = np.ptp(shield.system.state_box, axis=1)
+        self._target = shield.system.state_box.mean(axis=1)
+        self._seen: Certificate | None = None
+
+    def propose(self, states: Array, step: int) -> Array:
+        certificate = self._shield.certificate
+        limits = [certificate.actions(state) for state in states]
+        limits = [np.column_stack([b[..., 0].min(axis=0), b[..., 1].max(axis=0)]) for b in limits]
+        if self._rule == "random":
+            return np.array([self._random.uniform(*box.T) for box in limits])
+        is_new_leg = step % _LEG == 0
+        if is_new_leg or certificate is not self._seen:
+            self._seen, self._target = certificate, self._choose(is_new_leg)
+        pairs = zip(states, limits, strict=True)
+        return np.array([steer(self._shield, *pair, self._distance) for pair in pairs])
+
+    def _distance(self, states: Array) -> Array:
+        return np.asarray(np.linalg.norm((states - self._target) / self._sizes, axis=1))
+
+    def _choose(self, is_new_leg: bool) -> Array:
+        frontier = self._shield.certificate.frontier() if self._rule == "frontier" else []
+        if not len(frontier):
+            return most_uncertain_state(self._shield)
+        frontier = np.asarray(frontier)
+        if not is_new_leg:  # Follow the frontier as it recedes.
+            return np.asarray(frontier[self._distance(frontier).argmin()])
+        low, high = self._shield.certificate.bounds(frontier)
+        doubt = (((high - low) / self._shield.system.unknown_box[:, 1]) ** 2).sum(axis=1) + 1e-30
+        # Drawn and not maximised, so that a state which steering cannot reach does not trap us.
+        return np.asarray(self._random.choice(frontier, p=doubt / doubt.sum()))
+
+
+def explore(env: _Copies, guard: Guard, steps: int, rule: str, seed: Any) -> Exploration:
+    """Run a shielded VecEnv for `steps` in all. `guard` is that of its shield."""
+    choice(rule, RULES, "rule")
+    shield = guard.shield
+    # The stabilising actions lead only to the origin, so explore with those of mode "invariant".
+    guard.shield = scout = shield if shield.mode == "invariant" else shield.in_mode("invariant")
+    explorer = _Explorer(scout, rule, np.random.default_rng(seed))
+    growth, due = [(0, shield.certify().share)], 0
+    try:
+        observations = env.reset()
+        for step in range(-(-steps // env.num_envs)):
+            observations = env.step(explorer.propose(guard.states(observations), step))[0]
+            taken = (step + 1) * env.num_envs
+            if taken >= min(due, steps):
+                guard.flush()
+                scout.certify()
+                growth.append((taken, shield.certify().share))
+                due = taken + max(16, taken // 10) * len(shield.system.state_names) ** 2
+    finally:
+        guard.shield = shield
+    return Exploration(growth, shield.certificate)

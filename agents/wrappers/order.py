@@ -1,0 +1,78 @@
+"""Refuses a stack of wrappers in which the plant would not get exactly the certified action."""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper
+
+from safe_gym import SafeGymError, System
+
+_CHANGES_ACTIONS = {"RepeatAction", "MaxAndSkipObservation"}
+# No map from observation to state can undo these.
+_HIDES_THE_STATE = {"NormalizeObservation", "DelayObservation", "VecNormalize"}
+
+
+def _family(*bases: type) -> Iterator[str]:
+    for base in bases:
+        yield base.__name__
+        yield from _family(*base.__subclasses__())
+
+
+def layers(env: Any, inner: str = "env") -> Iterator[Any]:
+    """An environment and all that it wraps, outermost first."""
+    while env is not None:
+        yield env
+        env = vars(env).get(inner)
+
+
+def layer_names(env: Any, inner: str = "env") -> list[str]:
+    return [type(layer).__name__ for layer in layers(env, inner)]
+
+
+def remote_layer_names(descriptions: Iterable[str]) -> list[str]:
+    """The same from str(env), which is all that a copy in another process can tell us."""
+    return re.findall(r"<(\w+)", " ".join(descriptions))
+
+
+def require_plant_units(names: Iterable[str], has_state_map: bool) -> None:
+    changes_actions = _CHANGES_ACTIONS.union(_family(gymnasium.ActionWrapper, VectorActionWrapper))
+    changes_states = set(_HIDES_THE_STATE)
+    if not has_state_map:
+        changes_states.update(_family(gymnasium.ObservationWrapper, VectorObservationWrapper))
+    for name in names:
+        if name.endswith("ShieldWrapper"):
+            raise SafeGymError(f"this environment already has a {name}; one shield is enough")
+        if name in changes_actions or name in changes_states:
+            changed = "actions" if name in changes_actions else "observations"
+            raise SafeGymError(
+                f"wrong wrapper order: {name} changes {changed} between the shield and the plant. "
+                f"The shield goes inside it, in the plant's units: {name}(ShieldWrapper(env)). "
+                "SafeAgent takes the bare environment, and rescales and normalises by itself"
+            )
+
+
+def require_matching_spaces(
+    system: System, actions: Any, observations: Any, has_state_map: bool
+) -> None:
+    inputs, states = len(system.input_names), len(system.state_names)
+    if not isinstance(actions, gymnasium.spaces.Box) or actions.shape != (inputs,):
+        raise SafeGymError(f"the action space must be a Box of shape ({inputs},), got {actions}")
+    low, high = system.action_box.T
+    if (
+        np.any(actions.low > low)
+        or np.any(actions.high < high)
+        or actions.dtype not in ("f4", "f8")
+    ):
+        raise SafeGymError(
+            f"the action space {actions} does not hold the plant's inputs "
+            f"{system.input_box.tolist()}, so the environment would alter certified actions. Fix "
+            "[inputs], or put the wrapper that rescales actions outside the shield"
+        )
+    if not has_state_map and observations.shape != (states,):
+        raise SafeGymError(
+            f"observations have shape {observations.shape}, but the plant has {states} state(s). "
+            "Pass state=, a function from an observation to the state"
+        )

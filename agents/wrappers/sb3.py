@@ -1,0 +1,105 @@
+"""The shield as a wrapper of a Stable-Baselines3 VecEnv, and its statistics for SB3's logger."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+
+from safe_gym import SafeGymError, Shield
+from safe_gym.arrays import Array
+
+from . import order
+from .guard import Filtered, Guard, ShieldSource, StateMap, Tally, resolve_shield
+
+
+class VecShieldWrapper(VecEnvWrapper):
+    """`ShieldWrapper` for all copies at once. Their one shield lives in this process."""
+
+    def __init__(
+        self,
+        venv: VecEnv,
+        shield: ShieldSource = None,
+        *,
+        state: StateMap | None = None,
+        learn: bool = True,
+        outside: str = "error",
+    ) -> None:
+        super().__init__(venv)
+        self.guard = Guard(resolve_shield(shield, self._ask), state, learn, outside)
+        names = order.layer_names(venv, "venv") + order.remote_layer_names(
+            venv.env_method("__str__")
+        )
+        self.guard.attach(names, venv.action_space, venv.observation_space, self._ask)
+        self._tally = Tally(venv.num_envs)
+        self._states: Array | None = None
+        self._step: tuple[Array, Filtered]
+
+    @property
+    def shield(self) -> Shield:
+        return self.guard.shield
+
+    def _ask(self, name: str) -> Any:
+        return self.venv.get_attr(name, 0)[0] if self.venv.has_attr(name) else None
+
+    def _states_of(self, observations: Any) -> Array:
+        if isinstance(observations, dict):
+            copies = range(self.num_envs)
+            observations = [{key: part[i] for key, part in observations.items()} for i in copies]
+        return self.guard.states(observations)
+
+    def reset(self) -> Any:
+        self.guard.announce(self.venv.env_method)
+        self._states = None
+        observations = self.venv.reset()
+        states = self._states_of(observations)
+        self.guard.admit(states)
+        self._states = states
+        self._tally.clear()
+        return observations
+
+    def step_async(self, actions: Array) -> None:
+        if self._states is None:
+            raise SafeGymError("call reset before step; the last reset, if any, was refused")
+        self._step = self._states, self.guard.filter(self._states, actions)
+        self.guard.announce(self.venv.env_method)
+        self._states = None  # If the step fails, the states are no longer known.
+        self.venv.step_async(self._step[1].actions.copy())
+
+    def step_wait(self) -> Any:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        before, filtered = self._step
+        self._states = after = self._states_of(observations)
+        for row, info in enumerate(infos):
+            self._tally.note(row, filtered, info, dones[row])
+        ended = dones.nonzero()[0]
+        if len(ended):
+            after = after.copy()
+            after[ended] = self.guard.states([infos[row]["terminal_observation"] for row in ended])
+        measurements = None
+        if all("measurement" in info for info in infos):
+            measurements = [np.ravel(info["measurement"]) for info in infos]
+        self.guard.record(before, filtered.actions, after, measurements)
+        if len(ended):
+            self.guard.admit(self._states[ended])
+        return observations, rewards, dones, infos
+
+
+class ShieldLogger(BaseCallback):
+    """Logs rollout/ep_cost_mean and rollout/ep_corrections_mean, in any order of wrappers."""
+
+    def __init__(self, window: int = 100) -> None:
+        super().__init__()
+        self._episodes: deque[tuple[float, float]] = deque(maxlen=window)
+
+    def _on_step(self) -> bool:
+        for info in self.locals["infos"]:
+            if "episode_cost" in info:
+                self._episodes.append((info["episode_cost"], info["episode_corrections"]))
+                cost, corrections = np.mean(self._episodes, axis=0)
+                self.logger.record("rollout/ep_cost_mean", cost)
+                self.logger.record("rollout/ep_corrections_mean", corrections)
+        return True

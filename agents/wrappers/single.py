@@ -1,0 +1,101 @@
+"""The shield as a wrapper of one Gymnasium environment."""
+
+from __future__ import annotations
+
+from typing import Any, SupportsFloat
+
+import gymnasium
+import numpy as np
+from gymnasium.utils import RecordConstructorArgs
+
+from safe_gym import SafeGymError, Shield
+from safe_gym.arrays import Array
+
+from . import order
+from .guard import Guard, ShieldSource, StateMap, Tally, resolve_shield
+
+
+def attribute(env: gymnasium.Env[Any, Any], name: str) -> Any:
+    return env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
+
+
+class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+    """Projects every action, and learns from every step.
+
+    shield: a Shield, a System or a plant file; by default, the environment's own plant.
+    state: maps an observation to the state; by default they are the same.
+    learn: False leaves the shield as it is, for evaluation.
+    outside: at a state outside S_n, "error", or "best-effort" with info["certified"] = False.
+    """
+
+    def __init__(
+        self,
+        env: gymnasium.Env[Any, Any],
+        shield: ShieldSource = None,
+        *,
+        state: StateMap | None = None,
+        learn: bool = True,
+        outside: str = "error",
+    ) -> None:
+        if not isinstance(env, gymnasium.Env):
+            raise SafeGymError(
+                "ShieldWrapper takes one Gymnasium environment. For a Gymnasium vector use "
+                "VectorShieldWrapper, and for SB3's VecEnv use VecShieldWrapper"
+            )
+        RecordConstructorArgs.__init__(
+            self, _disable_deepcopy=True, shield=shield, state=state, learn=learn, outside=outside
+        )
+        gymnasium.Wrapper.__init__(self, env)
+        self.guard = Guard(resolve_shield(shield, self._ask), state, learn, outside)
+        names = order.layer_names(env)
+        self.guard.attach(names, env.action_space, env.observation_space, self._ask)
+        self._resets_itself = "Autoreset" in names
+        self._tally = Tally(1)
+        self._states: Array | None = None
+        self._has_ended = False
+
+    @property
+    def shield(self) -> Shield:
+        return self.guard.shield
+
+    def _ask(self, name: str) -> Any:
+        return attribute(self.env, name)
+
+    def _announce(self) -> None:
+        self.guard.announce(lambda method, argument: self._ask(method)(argument))
+
+    def _begin(self, observation: Any) -> None:
+        self._states, self._has_ended = None, False
+        states = self.guard.states([observation])
+        self.guard.admit(states)
+        self._states = states
+        self._tally.clear()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        self._announce()
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._begin(observation)
+        return observation, info
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        before, had_ended = self._states, self._has_ended
+        if before is None:
+            raise SafeGymError("call reset before step; the last reset, if any, was refused")
+        filtered = self.guard.filter(before, action)
+        if had_ended:
+            self._announce()
+        self._states = None  # If the step fails, the state is no longer known.
+        observation, reward, terminated, truncated, info = self.env.step(filtered.actions[0].copy())
+        info = dict(info)
+        self._states, self._has_ended = self.guard.states([observation]), terminated or truncated
+        self._tally.note(0, filtered, info, self._has_ended)
+        measurement = info.get("measurement")
+        if had_ended and self._resets_itself:
+            self._begin(observation)
+        elif measurement is not None:
+            self.guard.record(before, filtered.actions, self._states, np.ravel(measurement))
+        elif not had_ended:  # Past its end, any environment may jump to a new start.
+            self.guard.record(before, filtered.actions, self._states, None)
+        return observation, reward, terminated, truncated, info

@@ -1,0 +1,140 @@
+"""The shield as a wrapper of a Gymnasium vector environment."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector.utils import iterate
+
+from safe_gym import SafeGymError, Shield
+from safe_gym.arrays import Array, as_rows, require_same_length
+
+from . import order
+from .guard import Filtered, Guard, ShieldSource, StateMap, Tally, resolve_shield
+
+
+class VectorShieldWrapper(VectorWrapper):
+    """`ShieldWrapper` for all copies at once, in any autoreset mode. They share one shield."""
+
+    def __init__(
+        self,
+        env: VectorEnv[Any, Any, Any],
+        shield: ShieldSource = None,
+        *,
+        state: StateMap | None = None,
+        learn: bool = True,
+        outside: str = "error",
+    ) -> None:
+        super().__init__(env)
+        self._guard = Guard(resolve_shield(shield, self._ask), state, learn, outside)
+        names = order.layer_names(env) + order.remote_layer_names(map(str, self._call("__str__")))
+        self._guard.attach(names, env.single_action_space, env.single_observation_space, self._ask)
+        # Gymnasium's vectors share one metadata dict among all of a class, so prefer the attribute.
+        mode = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
+        self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", mode))
+        self._tally = Tally(env.num_envs)
+        self._states: Array | None = None
+        self._ended = np.zeros(env.num_envs, bool)
+
+    @property
+    def shield(self) -> Shield:
+        return self._guard.shield
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        base: Any = self.env.unwrapped
+        if hasattr(base, "call"):
+            return base.call(method, *arguments)
+        return [getattr(base, method)(*arguments)]
+
+    def _ask(self, name: str) -> Any:
+        base: Any = self.env.unwrapped
+        if not hasattr(base, "call"):
+            return getattr(base, name, None)
+        return base.get_attr(name)[0] if all(base.call("has_wrapper_attr", name)) else None
+
+    def _states_of(self, observations: Any) -> Array:
+        if self._guard.state_map is not None:
+            observations = iterate(self.env.observation_space, observations)
+        return self._guard.states(observations)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        rows = (options or {}).get("reset_mask", slice(None))
+        self._guard.announce(self._call)
+        self._states = None
+        observations, info = self.env.reset(seed=seed, options=options)
+        states = self._states_of(observations)
+        self._guard.admit(states[rows])
+        self._states, self._ended[rows] = states, False
+        self._tally.clear(rows)
+        return observations, info
+
+    def _filter(self, states: Array, actions: Any) -> Filtered:
+        if not self._ended.any():
+            return self._guard.filter(states, actions)
+        if self._mode == AutoresetMode.DISABLED:
+            raise SafeGymError("a copy has ended and autoreset is disabled: reset it before step")
+        # A copy that is about to reset ignores its action.
+        proposed, _ = as_rows(actions, self.shield.system.input_names, "actions")
+        require_same_length(states, proposed, "actions")
+        acting = self._guard.filter(states[~self._ended], proposed[~self._ended])
+        idle = np.tile(self.shield.system.action_box[:, 0], (len(states), 1))
+        result = Filtered(idle.astype(acting.actions.dtype), *np.zeros((2, len(states)), bool))
+        result.certified[:] = True
+        for whole, part in zip(result, acting, strict=True):
+            whole[~self._ended] = part
+        return result
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        before, restarting = self._states, self._ended
+        if before is None:
+            raise SafeGymError("call reset before step; the last reset, if any, was refused")
+        filtered = self._filter(before, actions)
+        self._guard.announce(self._call)
+        self._states = None  # If the step fails, the states are no longer known.
+        observations, rewards, terminated, truncated, info = self.env.step(filtered.actions.copy())
+        self._states = after = self._states_of(observations)
+        done, is_same_step = terminated | truncated, self._mode == AutoresetMode.SAME_STEP
+        self._ended = np.zeros_like(done) if is_same_step else done
+        # In mode SAME_STEP, what belongs to an episode's last step is set aside under "final_".
+        fresh = done if is_same_step else restarting
+        if not fresh.any():
+            self._learn(slice(None), before, filtered, after, info)
+        else:
+            self._learn(~fresh, before, filtered, after[~fresh], info)
+            if is_same_step:
+                last = self._guard.states(list(info["final_obs"][done]))
+                self._learn(done, before, filtered, last, info["final_info"])
+            self._guard.admit(after[fresh])
+        return observations, rewards, terminated, truncated, info | self._entries(filtered, done)
+
+    def _learn(
+        self, rows: Any, before: Array, filtered: Filtered, after: Array, info: dict[str, Any]
+    ) -> None:
+        if not len(after):
+            return
+        if "cost" in info:
+            self._tally.cost[rows] += info["cost"][rows]
+        measurements = None
+        if "measurement" in info and np.all(info.get("_measurement", np.ones(len(before)))[rows]):
+            measurements = info["measurement"][rows].reshape(len(after), -1)
+        self._guard.record(before[rows], filtered.actions[rows], after, measurements)
+
+    def _entries(self, filtered: Filtered, done: Array) -> dict[str, Any]:
+        tally, entries = self._tally, {}
+        tally.corrections += filtered.intervened
+        for name, values in zip(
+            ("executed_action", "intervened", "certified"), filtered, strict=True
+        ):
+            entries[name], entries[f"_{name}"] = values, np.ones(len(done), bool)
+        if done.any():
+            for name, totals in (
+                ("episode_cost", tally.cost),
+                ("episode_corrections", tally.corrections),
+            ):
+                entries[name], entries[f"_{name}"] = totals * done, done.copy()
+            tally.clear(done)
+        return entries

@@ -1,0 +1,1 @@
+"""Simulators. They hold the true d, which the shield never sees."""
