@@ -54,7 +54,7 @@ class Agent:
         guard = self._guard
         if guard is not None:
             plant = VecShieldWrapper(
-                plant, guard.shield, state=guard.state_map, outside=guard.outside
+                plant, guard.shield, state=guard.state_map, learn=guard.learn, outside=guard.outside
             )
             self._guard = guard = plant.guard
         self._recorder = Recorder(plant, self.history, guard and guard.shield)

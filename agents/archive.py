@@ -72,6 +72,7 @@ def write(folder: files.PathLike, contents: Contents) -> None:
         "kind": "agent",
         "format": AGENT_FORMAT,
         "algorithm": [type(model).__module__, type(model).__name__],
+        "learn": guard and guard.learn,
         "outside": guard and guard.outside,
         "void_reasons": guard and guard.shield.void_reasons,
         "details": details,
@@ -119,7 +120,7 @@ def read(folder: files.PathLike, env: gymnasium.Env[Any, Any] | None) -> Content
             if SHIELD_FILE in names:
                 shield = Shield.load(archive.extract(SHIELD_FILE, scratch))
                 state_map = pickle.loads(archive.read("state_map.pkl"))
-                guard = Guard(shield, state_map, True, header["outside"])
+                guard = Guard(shield, state_map, header["learn"], header["outside"])
         except ImportError as error:
             raise SafeGymError(f"it needs code that cannot be imported here: {error}") from None
         return Contents(header["details"], model, env, guard)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
+import gymnasium
 import numpy as np
 
 from safe_gym import Certificate, Shield
@@ -19,7 +20,7 @@ RULES = ("frontier", "paper", "random")
 
 _LEG = 64  # Steps spent on one part of the frontier.
 _MOST_CANDIDATES = 4000
-_STALLED_GROWTH = 0.005
+_STALLED_GROWTH = 0.01
 
 
 class _Copies(Protocol):
@@ -38,10 +39,10 @@ class Exploration:
 
     @property
     def stopped_growing(self) -> bool:
-        """Whether S_n grew by less than 0.5% over the last quarter of the steps."""
+        """Whether S_n grew by less than 1% over the last half of a run long enough to tell."""
         steps, shares = np.array(self.growth).T
-        earlier = shares[steps <= 0.75 * steps[-1]][-1]
-        return bool(steps[-1] and shares[-1] <= earlier * (1 + _STALLED_GROWTH))
+        earlier = shares[steps <= steps[-1] / 2][-1]
+        return bool(steps[-1] >= 8 * _LEG and shares[-1] <= earlier * (1 + _STALLED_GROWTH))
 
     @cached_property
     def edges(self) -> list[Edge]:
@@ -85,8 +86,7 @@ class _Explorer:
 
     def propose(self, states: Array, step: int) -> Array:
         certificate = self._shield.certificate
-        limits = [certificate.actions(state) for state in states]
-        limits = [np.column_stack([b[..., 0].min(axis=0), b[..., 1].max(axis=0)]) for b in limits]
+        limits = [self._limits(state) for state in states]
         if self._rule == "random":
             return np.array([self._random.uniform(*box.T) for box in limits])
         is_new_leg = step % _LEG == 0
@@ -94,6 +94,12 @@ class _Explorer:
             self._seen, self._target = certificate, self._choose(is_new_leg)
         pairs = zip(states, limits, strict=True)
         return np.array([steer(self._shield, *pair, self._distance) for pair in pairs])
+
+    def _limits(self, state: Array) -> Array:
+        if not self._shield.contains(state):  # Only a best-effort wrapper lets this happen.
+            return self._shield.system.action_box
+        boxes = self._shield.certificate.actions(state)
+        return np.column_stack([boxes[..., 0].min(axis=0), boxes[..., 1].max(axis=0)])
 
     def _distance(self, states: Array) -> Array:
         return np.asarray(np.linalg.norm((states - self._target) / self._sizes, axis=1))
@@ -109,6 +115,25 @@ class _Explorer:
         doubt = (((high - low) / self._shield.system.unknown_box[:, 1]) ** 2).sum(axis=1) + 1e-30
         # Drawn and not maximised, so that a state which steering cannot reach does not trap us.
         return np.asarray(self._random.choice(frontier, p=doubt / doubt.sum()))
+
+
+class OneCopy:
+    """One Gymnasium environment, stepped as `explore` steps a VecEnv."""
+
+    num_envs = 1
+
+    def __init__(self, env: gymnasium.Env[Any, Any], seed: int | None) -> None:
+        self._env, self._seed = env, seed
+        self.violations = 0
+
+    def reset(self) -> Any:
+        seed, self._seed = self._seed, None
+        return [self._env.reset(seed=seed)[0]]
+
+    def step(self, actions: Array) -> tuple[Any, ...]:
+        observation, _, terminated, truncated, info = self._env.step(actions[0])
+        self.violations += info.get("cost", 0) > 0
+        return (self.reset() if terminated or truncated else [observation],)
 
 
 def explore(env: _Copies, guard: Guard, steps: int, rule: str, seed: Any) -> Exploration:

@@ -29,17 +29,19 @@ def observe_log(shield: Shield, path: files.PathLike) -> int:
     """Give a shield a log, and certify. Returns how many rows it used: those in the state box."""
     log = read_log(path, shield.system)
     with files.blaming(path):
-        if log.actions is not None and log.next_states is not None:
-            used = shield.observe_transitions(
-                log.states, log.actions, log.next_states, log.precision
-            )
-        else:
-            assert log.measurements is not None
-            inside = shield.system.in_box(log.states)
-            shield.observe(log.states[inside], log.measurements[inside])
-            used = int(inside.sum())
-        if not used:
-            raise SafeGymError("no row is usable: none stays inside the state box. Check the units")
+        return feed(shield, log)
+
+
+def feed(shield: Shield, log: Log) -> int:
+    if log.actions is not None and log.next_states is not None:
+        used = shield.observe_transitions(log.states, log.actions, log.next_states, log.precision)
+    else:
+        assert log.measurements is not None
+        inside = shield.system.in_box(log.states)
+        shield.observe(log.states[inside], log.measurements[inside])
+        used = int(inside.sum())
+    if not used:
+        raise SafeGymError("no row is usable: none stays inside the state box. Check the units")
     shield.certify()
     return used
 

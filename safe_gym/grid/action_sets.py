@@ -109,14 +109,20 @@ def _boxes_of_cell(search: _Search, witness: Array, found: Array) -> int:
     return _add_slabs(search, found, _add_slabs(search, found, 1, 0), 1)
 
 
-@compiled
 def action_sets(
     plan: Plan, limits: Array, witnesses: Witnesses, level: float
 ) -> tuple[Array, Array]:
     """`starts` and `boxes`, such that a cell's actions are boxes[starts[cell]:starts[cell + 1]]."""
+    return _all_boxes(plan, limits, witnesses, level, new_scratch())
+
+
+@compiled
+def _all_boxes(
+    plan: Plan, limits: Array, witnesses: Witnesses, level: float, work: Scratch
+) -> tuple[Array, Array]:
     alive, inputs = witnesses.alive, plan.inputs
     blocked = summed_area(~alive.reshape(plan.shape[0], plan.shape[1], plan.shape[2]))
-    work, piece = new_scratch(), np.zeros((inputs, 2))
+    piece = np.zeros((inputs, 2))
     search = _Search(plan, limits, blocked, level, work, np.zeros(inputs), piece)
     found = np.zeros((2 * _MOST_SLABS_EACH_WAY + 2, inputs, 2))
     starts = np.zeros(len(alive) + 1, np.int32)

@@ -93,13 +93,14 @@ def _prune(
     witnesses: Witnesses,
     tried: Array,
     kept: Array,
+    work: Scratch,
 ) -> bool:
     """Shrink `witnesses.alive` to a fixed point by dropping some of `cells`, but none of `kept`.
 
     The set and the level only shrink, so a candidate that failed once is never tried again.
     Returns False if no cell is left, or (with the work unfinished) if a kept cell would go.
     """
-    work, alive = new_scratch(), witnesses.alive
+    alive = witnesses.alive
     box, still, reach = np.zeros((plan.inputs, 2)), np.zeros(plan.inputs), np.zeros(plan.inputs)
     dropped = True
     while dropped:
@@ -150,8 +151,8 @@ def largest_set(
     current.alive[safe.ravel()] = True
     current.level[~old.alive] = np.inf
     candidates, tried = _candidates(plan.inputs), np.zeros(safe.size, np.int16)
-    fresh = np.flatnonzero(current.alive & ~old.alive)
-    _prune(plan, limits, candidates, old_level, fresh, current, tried, old.alive)
+    fresh, work = np.flatnonzero(current.alive & ~old.alive), new_scratch()
+    _prune(plan, limits, candidates, old_level, fresh, current, tried, old.alive, work)
     if V is None or not current.alive.any():
         return current, old_level
     level = max(float(current.level[current.alive].max()), 0.0)
@@ -159,7 +160,7 @@ def largest_set(
     for _ in range(_LEVELS):
         level *= _LEVEL_RATIO
         cells = np.flatnonzero(current.alive)
-        if not _prune(plan, limits, candidates, level, cells, current, tried, old.alive):
+        if not _prune(plan, limits, candidates, level, cells, current, tried, old.alive, work):
             break
         if np.sum(current.alive & (level < V)) >= np.sum(best.alive & (best_level < V)):
             best, best_level = current.copy(), level

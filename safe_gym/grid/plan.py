@@ -4,12 +4,12 @@ Positions are in cells and time is in holds. A block of cells is a (3, 2) array 
 indices.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
-from .jit import compiled, compiled_inner
+from .jit import compiled, compiled_leaf
 
 # Each axis has these tables, with one gain for each input.
 CHANGE, POSITION, GAIN = 0, 1, 2
@@ -34,26 +34,25 @@ class Plan(NamedTuple):
     unsafe: Array  # The summed-area table of the cells outside E_n.
 
 
-class Scratch(NamedTuple):
-    cell: Array  # In: the block that holds the starting cell alone.
-    end: Array  # Out: the block that holds the next state.
-    path: Array  # The block that holds every state whose d drives the step.
-    tube: Array  # The same for one substep.
-    face: Array
-    swept: Array  # For each face of the moving box, the cells it crosses along its own axis.
-    position: Array
-    speed: Array
-    move: Array
-    corner_move: Array
-    gradient: Array
+# A record, not a tuple of arrays: the kernels then pass one pointer to each other.
+Scratch = Any
+_BLOCK, _BOX = (np.int64, (3, 2)), (np.float64, (3, 2))
+_SCRATCH = np.dtype(
+    [
+        ("cell", *_BLOCK),  # In: the block that holds the starting cell alone.
+        ("end", *_BLOCK),  # Out: the block that holds the next state.
+        ("path", *_BLOCK),  # The block that holds every state whose d drives the step.
+        ("tube", *_BLOCK),  # The same for one substep.
+        ("face", *_BLOCK),
+        ("swept", np.int64, (3, 2, 2)),  # The cells that each face crosses along its own axis.
+        *((name, *_BOX) for name in ("position", "speed", "move", "corner_move", "gradient")),
+    ],
+    align=True,
+)
 
 
-@compiled
 def new_scratch() -> Scratch:
-    cell, end, path, tube, face = np.zeros((5, 3, 2), np.int64)
-    position, speed, move, corner_move, gradient = np.zeros((5, 3, 2))
-    swept = np.zeros((3, 2, 2), np.int64)
-    return Scratch(cell, end, path, tube, face, swept, position, speed, move, corner_move, gradient)
+    return np.zeros(1, _SCRATCH)[0]
 
 
 @compiled
@@ -70,7 +69,7 @@ def summed_area(marked: Array) -> Array:
     return sums
 
 
-@compiled_inner
+@compiled_leaf
 def any_marked(sums: Array, block: Array) -> bool:
     i, j, k = block[0, 0], block[1, 0], block[2, 0]
     p, q, r = block[0, 1] + 1, block[1, 1] + 1, block[2, 1] + 1
@@ -79,31 +78,32 @@ def any_marked(sums: Array, block: Array) -> bool:
     return bool(far != near)
 
 
-@compiled_inner
+@compiled_leaf
 def span(plan: Plan, table: int, block: Array) -> tuple[float, float]:
     """The least and greatest value of a table over a block of cells."""
-    layout, low, high = plan.layout, np.inf, -np.inf
+    layout, values, low, high = plan.layout, plan.values, np.inf, -np.inf
     offset, a, b, c = layout[table, 0], layout[table, 1], layout[table, 2], layout[table, 3]
     for i in range(block[0, 0], (block[0, 1] if a else block[0, 0]) + 1):
         for j in range(block[1, 0], (block[1, 1] if b else block[1, 0]) + 1):
             row = offset + i * a + j * b
             for index in range(row + block[2, 0] * c, row + block[2, 1] * c + 1):
-                low = min(low, plan.values[index, 0])
-                high = max(high, plan.values[index, 1])
+                least, most = values[np.uint64(index), 0], values[np.uint64(index), 1]
+                low = least if least < low else low
+                high = most if most > high else high
     return low, high
 
 
-@compiled_inner
+@compiled_leaf
 def times(a: float, b: float, c: float, d: float) -> tuple[float, float]:
     return min(a * c, a * d, b * c, b * d), max(a * c, a * d, b * c, b * d)
 
 
-@compiled_inner
+@compiled_leaf
 def motion_table(plan: Plan, axis: int, kind: int) -> int:
     return axis * (GAIN + plan.inputs) + kind
 
 
-@compiled_inner
+@compiled_leaf
 def affine(plan: Plan, axis: int, drift: int, block: Array, actions: Array) -> tuple[float, float]:
     low, high = span(plan, drift, block)
     for j in range(plan.inputs):
@@ -113,14 +113,14 @@ def affine(plan: Plan, axis: int, drift: int, block: Array, actions: Array) -> t
     return low, high
 
 
-@compiled_inner
+@compiled_leaf
 def enter_cell(plan: Plan, cell: int, work: Scratch) -> None:
     for axis in range(2, plan.first_axis - 1, -1):
         work.cell[axis, 0] = work.cell[axis, 1] = cell % plan.shape[axis]
         cell //= plan.shape[axis]
 
 
-@compiled_inner
+@compiled_leaf
 def leverage(plan: Plan, j: int, work: Scratch) -> float:
     """How many cells one unit of input j moves the state in a hold, at most."""
     most = 1e-200
