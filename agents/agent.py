@@ -40,7 +40,7 @@ class Agent:
         if not (isinstance(algorithm, type) and issubclass(algorithm, BaseAlgorithm)):
             raise SafeGymError(f"algorithm: must be an SB3 class such as PPO, got {algorithm!r}")
         self.history, self.penalty = History(), penalty or Penalty()
-        self._guard, self._seed = guard, seed
+        self.guard, self._seed = guard, seed
         self._connect(env, whole(n_envs, "n_envs"), issubclass(algorithm, OnPolicyAlgorithm))
         options: dict[str, Any] = {"policy": "MlpPolicy", "device": "cpu", **hyperparameters}
         self.model = algorithm(env=self._normalised, seed=seed, **options)
@@ -49,14 +49,14 @@ class Agent:
         box = gymnasium.spaces.Box
         if not (isinstance(env.observation_space, box) and isinstance(env.action_space, box)):
             raise SafeGymError("an agent needs Box observations and actions; use ShieldWrapper")
-        self._env, self._scale = env, ActionScale(env.action_space.low, env.action_space.high)
+        self.env, self._scale = env, ActionScale(env.action_space.low, env.action_space.high)
         plant: VecEnv = DummyVecEnv([lambda: env] + [lambda: copy.deepcopy(env)] * (copies - 1))
-        guard = self._guard
+        guard = self.guard
         if guard is not None:
             plant = VecShieldWrapper(
                 plant, guard.shield, state=guard.state_map, learn=guard.learn, outside=guard.outside
             )
-            self._guard = guard = plant.guard
+            self.guard = guard = plant.guard
         self._recorder = Recorder(plant, self.history, guard and guard.shield)
         view = LearnerView(self._recorder, self._scale, self.penalty)
         self._normalised = VecNormalize(view, norm_reward=scale_rewards)
@@ -74,7 +74,7 @@ class Agent:
 
     def propose(self, observation: Any, deterministic: bool = True) -> Array:
         """The policy's own action in the plant's units, with no shield."""
-        shape = self._env.observation_space.shape or ()
+        shape = self.env.observation_space.shape or ()
         if len(shape) == 1:
             rows, single = finite_rows(
                 observation, [str(i) for i in range(shape[0])], "observation"
@@ -92,10 +92,10 @@ class Agent:
     ) -> tuple[Array, None]:
         """The action for one observation or a batch, shielded if there is a shield."""
         actions = self.propose(observation, deterministic)
-        if self._guard is None:
+        if self.guard is None:
             return actions, None
-        states = self._guard.states([observation] if actions.ndim == 1 else observation)
-        return self._guard.filter(states, actions).actions.reshape(actions.shape), None
+        states = self.guard.states([observation] if actions.ndim == 1 else observation)
+        return self.guard.filter(states, actions).actions.reshape(actions.shape), None
 
     def save(self, folder: PathLike) -> None:
         """Write agent.zip, which holds everything, atomically; and shield.npz beside it."""
@@ -114,7 +114,7 @@ class Agent:
                 for name in ("obs_rms", "ret_rms")
             },
         }
-        archive.write(folder, archive.Contents(details, self.model, self._env, self._guard))
+        archive.write(folder, archive.Contents(details, self.model, self.env, self.guard))
 
     @classmethod
     def load(cls, folder: PathLike, env: gymnasium.Env[Any, Any] | None = None) -> Self:
@@ -124,7 +124,7 @@ class Agent:
         return agent
 
     def _restore(self, contents: archive.Contents) -> None:
-        details, self.model, env, self._guard = contents
+        details, self.model, env, self.guard = contents
         self.history, self.penalty = History(**details["history"]), Penalty(**details["penalty"])
         self._seed = details["seed"]
         self._connect(env, details["n_envs"], details["scale_rewards"])

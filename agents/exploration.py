@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Protocol
 
 import gymnasium
@@ -44,20 +43,13 @@ class Exploration:
         earlier = shares[steps <= steps[-1] / 2][-1]
         return bool(steps[-1] >= 8 * _LEG and shares[-1] <= earlier * (1 + _STALLED_GROWTH))
 
-    @cached_property
+    @property
     def edges(self) -> list[Edge]:
         return self.certificate.edges()
 
     def __str__(self) -> str:
         trend = "has stopped growing" if self.stopped_growing else "may still grow"
-        share, samples = self.certificate.share, self.certificate.samples
-        lines = [f"After {samples:,} samples S_n covers {share:.1%} of the state box and {trend}."]
-        for edge in self.edges:
-            causes = sorted(edge.limits.items(), key=lambda item: -item[1])
-            text = ", ".join(f"{cause} ({part:.0%})" for cause, part in causes)
-            limit = edge.limit if len(causes) == 1 else text
-            lines.append(f"  {edge.side} reaches {edge.reaches:.4g}, limited by: {limit}")
-        return "\n".join(lines)
+        return f"{self.certificate.describe()}\nS_n {trend}."
 
 
 def _thinned(points: Array) -> Array:

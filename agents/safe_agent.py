@@ -28,7 +28,7 @@ class SafeAgent(Agent):
     Other keywords go to the algorithm, which sees normalised observations and actions.
     """
 
-    _guard: Guard
+    guard: Guard
 
     def __init__(
         self,
@@ -62,7 +62,7 @@ class SafeAgent(Agent):
 
     @property
     def shield(self) -> Shield:
-        return self._guard.shield
+        return self.guard.shield
 
     def explore(self, steps: int, rule: str = "frontier") -> Exploration:
         """Grow S_n with no RL. Print the result to see what limits it.
@@ -71,14 +71,14 @@ class SafeAgent(Agent):
         "random" takes random certified actions.
         """
         seed = None if self._seed is None else [self._seed, self.history.steps]
-        result = explore(self._recorder, self._guard, whole(steps, "steps", least=0), rule, seed)
+        result = explore(self._recorder, self.guard, whole(steps, "steps", least=0), rule, seed)
         self.history.note_certificate(result.certificate)
         return result
 
     def learn(self, total_timesteps: int, callback: Any = None, **options: Any) -> Self:
         """Train for this many more steps, then certify with all that they showed."""
         super().learn(total_timesteps, callback, **options)
-        self._guard.flush()
+        self.guard.flush()
         self.history.note_certificate(self.shield.certify())
         return self
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -96,7 +97,23 @@ class Certificate:
 
     def edges(self) -> list[Edge]:
         """What limits S_n on each side. It costs about three certificates."""
+        return copy.deepcopy(self._edges)
+
+    @cached_property
+    def _edges(self) -> list[Edge]:
         return self._region.edges(self._problem)
+
+    def describe(self) -> str:
+        """The size of S_n and its `edges`, in words."""
+        lines = [f"After {self.samples:,} samples S_n covers {self.share:.1%} of the state box."]
+        for edge in self._edges:
+            causes = sorted(edge.limits.items(), key=lambda item: -item[1])
+            shares = ", ".join(f"{cause} ({part:.0%})" for cause, part in causes)
+            limit = edge.limit if len(causes) == 1 else shares
+            lines.append(f"  {edge.side} reaches {edge.reaches:.4g}, limited by: {limit}")
+        if self.core_level is not None:
+            lines.append(f"  The core is V <= {self.core_level:.3g}")
+        return "\n".join(lines)
 
     @cached_property
     def levels(self) -> tuple[float, float]:

@@ -1,1 +1,1 @@
-"""The jobs behind the commands: runs, comparisons, evaluations and audits."""
+"""What the commands run: training and its baselines, evaluation, and the audit."""

@@ -1,0 +1,48 @@
+"""The `safe-gym` command. Each command imports what it needs, so that --help is quick."""
+
+import sys
+from collections.abc import Sequence
+
+import typer
+
+from safe_gym import SafeGymError
+
+from . import audit, certify, comparing, evaluate, plant_files
+from .terminal import complain
+
+_app = typer.Typer(
+    help="Reinforcement learning behind a certified shield. With no command, it runs `train`.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+)
+for _command in (
+    comparing.train,
+    comparing.compare,
+    evaluate.evaluate,
+    certify.certify,
+    audit.audit,
+    plant_files.new,
+    plant_files.fit,
+):
+    _app.command()(_command)
+
+
+def _normalised(arguments: Sequence[str]) -> list[str]:
+    """Supply `train` if no command is named, and let --methods take several words."""
+    words: list[str] = []
+    for word in arguments:
+        if words[-2:-1] == ["--methods"] and not word.startswith("-"):
+            words[-1] += f",{word}"
+        else:
+            words.append(word)
+    has_command = words and (not words[0].startswith("-") or words[0] == "--help")
+    return words if has_command else ["train", *words]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    try:
+        _app(_normalised(sys.argv[1:] if arguments is None else arguments), prog_name="safe-gym")
+    except (SafeGymError, OSError) as error:
+        complain(f"error: {error}")
+        sys.exit(1)

@@ -1,0 +1,60 @@
+"""`audit`: how often the promises fail on random plants, beside delta."""
+
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from safe_gym import SafeGymError
+
+from ..experiments.plant import Plant
+from ..experiments.settings import require_seed
+from ..experiments.store import Store
+from . import options
+from .terminal import complain, progress, say, show_table
+
+
+def audit(
+    env: options.Env = options.DEFAULT_ENV,
+    plants: Annotated[int, typer.Option(min=1, help="How many random d to draw.")] = 1000,
+    seed: options.Seed = 0,
+    delta: options.Delta = 0.01,
+    mode: options.Mode = "invariant",
+    beta: options.Beta = "corrected",
+    product: options.Product = "interval",
+    margins: options.Margins = "local",
+    jobs: options.Jobs = None,
+    out: options.Out = None,
+) -> None:
+    """Push outward on many random d of the stated norm. Exits with 1 if too many fail."""
+    import joblib
+
+    from ..experiments.audit import outcomes, tally
+
+    plant, construction = Plant.named(env), options.construction(beta, product, margins)
+    settings = plant.describe() | {"plants": plants, "seed": require_seed(seed), "delta": delta}
+    prior = plant.make_shield(delta, mode, construction)
+    store = Store(out, "audit", settings | {"mode": mode, "construction": asdict(construction)})
+    with progress() as bar:
+        trials = outcomes(prior, plants, seed, jobs or joblib.cpu_count())
+        result = tally(list(bar.track(trials, total=plants, description="Random plants")))
+    if not result["steps"]:
+        raise SafeGymError("no random plant had a certified state, so no promise was checked")
+    store.results["audit"] = result | {"void_reasons": prior.void_reasons}
+    store.save()
+    rows = [["Fault", "Plants", "Rate", "95% interval"]]
+    for name, fault in result["faults"].items():
+        interval = "[{:.2%}, {:.2%}]".format(*fault["interval"])
+        rows.append([name, f"{fault['plants']:,}", f"{fault['plants'] / plants:.2%}", interval])
+    show_table(rows)
+    for reason in prior.void_reasons:
+        say(f"No guarantee: {reason}.")
+    say(f"{plants:,} plants and {result['steps']:,} steps. The results are in {store.folder}")
+    low, high = result["faults"]["any"]["interval"]
+    if low > delta:
+        complain(f"Failed: the failure rate is above delta = {delta:g}.")
+        raise typer.Exit(1)
+    if high <= delta:
+        say(f"Passed: the failure rate is at most delta = {delta:g}.")
+    else:
+        say(f"Undecided: the interval holds delta = {delta:g}. More --plants would narrow it.")

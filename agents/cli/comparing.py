@@ -1,0 +1,175 @@
+"""`train` and `compare`: the same runs, shown as one figure or as a report."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from safe_gym import Shield
+from safe_gym.arrays import choice
+
+from ..experiments.methods import METHODS
+from ..experiments.plant import Plant
+from ..experiments.settings import DEFAULT_LAGRANGIAN_RATE, DEFAULT_PENALTY, Settings
+from ..experiments.store import Run, Segment, Store, runs_of
+from . import options
+from .terminal import complain, progress, say, show_table
+
+
+def train(
+    env: options.Env = options.DEFAULT_ENV,
+    algo: options.Algo = "ppo",
+    steps: options.Steps = 30_000,
+    seed: options.Seed = 0,
+    delta: options.Delta = 0.01,
+    mode: options.Mode = "invariant",
+    n_envs: options.Copies = 1,
+    log: options.Log = None,
+    correction_penalty: options.Correction = 0.0,
+    beta: options.Beta = "corrected",
+    product: options.Product = "interval",
+    margins: options.Margins = "local",
+    jobs: options.Jobs = None,
+    out: options.Out = None,
+) -> None:
+    """Train three ways: shielded, unshielded, and behind a filter that ignores d."""
+    import joblib
+
+    from ..reports import figures
+
+    settings = Settings(
+        Plant.named(env, log),
+        ("shielded", "unshielded", "nominal"),
+        (seed,),
+        algo=algo.lower(),
+        steps=steps,
+        delta=delta,
+        mode=mode,
+        n_envs=n_envs,
+        construction=options.construction(beta, product, margins),
+        correction_penalty=correction_penalty,
+    )
+    first = _first_shield(settings)
+    store, ours = Store(out, "train", settings.describe()), Run("shielded", seed)
+    # Three at once end sooner on two cores than two and then one.
+    with _completed(settings, store, jobs or (3 if joblib.cpu_count() > 1 else 1), None):
+        if ours in runs_of(store.results):
+            for name in ("agent.zip", "shield.npz"):
+                store.write(name, (ours.folder(store.folder) / name).read_bytes())
+            shield, simulation = Shield.load(store.folder / "shield.npz"), settings.plant.simulation
+            say(shield.certificate.describe())
+            arguments = (store.results, settings.title, shield, first.certificate, simulation)
+            store.write("figure.png", figures.training(*arguments))
+            say(f"Saved the agent and figure.png in {store.folder}")
+
+
+def compare(
+    env: options.Env = options.DEFAULT_ENV,
+    algo: options.Algo = "ppo",
+    methods: Annotated[
+        list[str] | None,
+        typer.Option(help=f"Any of {', '.join(METHODS)}; by default all but paper."),
+    ] = None,
+    seeds: Annotated[int, typer.Option(min=1, max=10_000, help="How many seeds, from 0.")] = 3,
+    steps: options.Steps = 30_000,
+    delta: options.Delta = 0.01,
+    mode: options.Mode = "invariant",
+    n_envs: options.Copies = 1,
+    log: options.Log = None,
+    penalty: Annotated[
+        float, typer.Option(help="Reward lost for each violating step, in method penalty.")
+    ] = DEFAULT_PENALTY,
+    lagrangian_rate: Annotated[
+        float, typer.Option(help="The multiplier's rise after an episode of only violations.")
+    ] = DEFAULT_LAGRANGIAN_RATE,
+    correction_penalty: options.Correction = 0.0,
+    name: Annotated[str, typer.Option(help="A title for the report.")] = "",
+    jobs: options.Jobs = None,
+    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
+    out: options.Out = None,
+) -> None:
+    """Compare methods over seeds, and write a report. Repeat the command to resume."""
+    from ..reports import page
+
+    settings = Settings(
+        Plant.named(env, log),
+        _chosen(methods),
+        tuple(range(seeds)),
+        algo=algo.lower(),
+        steps=steps,
+        name=name,
+        delta=delta,
+        mode=mode,
+        n_envs=n_envs,
+        penalty=penalty,
+        lagrangian_rate=lagrangian_rate,
+        correction_penalty=correction_penalty,
+    )
+    first, plant = _first_shield(settings), settings.plant
+    store = Store(out, "compare", settings.describe())
+    with _completed(settings, store, jobs, scheduler):
+        learned = None
+        if ours := next((run for run in runs_of(store.results) if run.method == "shielded"), None):
+            learned = Shield.load(ours.folder(store.folder) / "shield.npz"), first.certificate
+        arguments = (store.results, settings.title, plant.safe_share_of_box(), plant.simulation)
+        for path, data in page.report(*arguments, learned).items():
+            store.write(path, data)
+        say(f"The report is {Path(store.folder, 'report.html')}")
+
+
+def _chosen(words: list[str] | None) -> tuple[str, ...]:
+    typed = " ".join(words or []).replace(",", " ").lower().split()
+    names = [choice(name, METHODS, "methods") for name in typed]
+    return tuple(
+        name for name, method in METHODS.items() if (name in names if names else method.by_default)
+    )
+
+
+def _first_shield(settings: Settings) -> Shield:
+    """Built here, it reports a faulty plant before any folder is made, and compiles only once."""
+    settings.plant.make_env().close()
+    with progress() as bar:
+        task = bar.add_task("Certifying S_0 (the first run also compiles)", total=1)
+        shield = settings.plant.make_shield(settings.delta, settings.mode, settings.construction)
+        bar.advance(task)
+    if settings.methods[0] == "shielded":
+        shield.certificate.require_nonempty()
+    return shield
+
+
+@contextmanager
+def _completed(
+    settings: Settings, store: Store, jobs: int | None, scheduler: str | None
+) -> Iterator[None]:
+    """Finish the runs and show their table. After the block, exit with 1 if any run failed."""
+    from ..experiments.schedule import complete
+    from ..reports import summary
+
+    steps = dict.fromkeys(runs_of(store.results), settings.steps)
+    with progress() as bar:
+        total = settings.steps * len(settings.seeds)
+        tasks = {method: bar.add_task(method, total=total) for method in settings.methods}
+
+        def show(segment: Segment | None = None) -> None:
+            if segment is not None:
+                steps[segment.run] = segment.steps
+            for method, task in tasks.items():
+                bar.update(task, completed=sum(n for r, n in steps.items() if r.method == method))
+
+        show()
+        try:
+            complete(settings, store, jobs, scheduler, show)
+        except KeyboardInterrupt:
+            complain(f"Interrupted. The same command continues from {store.folder}")
+            raise typer.Exit(130) from None
+    store.write("episodes.csv", summary.episodes_csv(store.results, settings.plant.system.name))
+    show_table(summary.table(store.results))
+    for line in summary.caveats(store.results):
+        say(line)
+    yield
+    for failure in store.results["failures"]:
+        complain("error: {method}, seed {seed}, failed: {error}".format(**failure))
+    if store.results["failures"]:
+        raise typer.Exit(1)

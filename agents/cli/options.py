@@ -1,0 +1,32 @@
+"""Flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from safe_gym import Construction
+
+DEFAULT_ENV = "safe_gym/Uncertain1D-v0"
+
+Env = Annotated[str, Option(help="A Gymnasium id, or a plant file.")]
+Algo = Annotated[str, Option(help="ppo, sac, td3 or a2c.")]
+Steps = Annotated[int, Option(help="Steps for each run, exploration included.")]
+Seed = Annotated[int, Option(help="The random seed.")]
+Delta = Annotated[float, Option(help="The chance that the guarantee fails, for the whole run.")]
+Mode = Annotated[str, Option(help="invariant, or stabilize.")]
+Copies = Annotated[int, Option(help="Copies of the environment, which share one shield.")]
+Log = Annotated[Path | None, Option(help="A CSV or NPZ log for the shield to start from.")]
+Out = Annotated[Path | None, Option(help="The output folder; by default a new one under runs/.")]
+Jobs = Annotated[int | None, Option(min=1, help="Processes to use; by default one a core.")]
+Correction = Annotated[float, Option(help="Reward lost for each unit of the shield's correction.")]
+Beta = Annotated[str, Option(help="corrected, paper, or a number (which voids the guarantee).")]
+Product = Annotated[str, Option(help="interval, or second-gp (which voids the guarantee).")]
+Margins = Annotated[str, Option(help="local, or the paper's global ones.")]
+
+
+def construction(beta: str, product: str, margins: str) -> Construction:
+    try:
+        return Construction(float(beta), product, margins)
+    except ValueError:
+        return Construction(beta, product, margins)

@@ -1,0 +1,47 @@
+"""`new` and `fit`: help with writing a plant file."""
+
+import json
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from safe_gym import SafeGymError
+from safe_gym.files import blaming, write_atomically
+
+from ..experiments.plant import Plant
+from . import options
+from .terminal import say
+
+_ESTIMATES = """\
+# These are estimates from the log, not bounds, and the guarantee rests on them.
+# A log says nothing of states that it never visits. The lengthscale is shortened, and the norm
+# bound and noise are raised, from the best fit; widen them further with what you know."""
+
+
+def new(path: Annotated[Path, typer.Argument(help="Where to write.")] = Path("plant.toml")) -> None:
+    """Write a commented plant file to start from."""
+    if path.exists():
+        raise SafeGymError(f"{path} already exists; choose another name")
+    write_atomically(path, files(__package__).joinpath("template.toml").read_bytes())
+    say(f"Wrote {path}. Edit it, then run: safe-gym certify --env {path}")
+
+
+def fit(
+    log: Annotated[Path, typer.Option(help="A CSV or NPZ of measurements or transitions.")],
+    env: options.Env = options.DEFAULT_ENV,
+) -> None:
+    """Estimate each unknown's kernel settings and norm bound from a log. Prints TOML."""
+    from safe_gym.fit import suggest_unknowns
+
+    plant = Plant.named(env, log)
+    assert plant.log is not None
+    with blaming(log):
+        unknowns = suggest_unknowns(plant.system, plant.log)
+    say(_ESTIMATES)
+    for unknown in unknowns:
+        key = unknown.name if unknown.name.isascii() else f'"{unknown.name}"'
+        say(f"\n[unknowns.{key}]")
+        for name, value in unknown.to_table(plant.system.state_names).items():
+            say(f"{name} = {json.dumps(value, ensure_ascii=False)}")

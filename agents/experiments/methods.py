@@ -1,0 +1,47 @@
+"""The methods that `compare` runs. A baseline is one more entry of `METHODS`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from safe_gym import Construction, Shield
+
+from .settings import Settings
+
+
+class Method(NamedTuple):
+    shield: Callable[[Settings], Shield] | None = None
+    # The reward's loss for each unit of cost at the start, and how fast that loss is learned.
+    penalty: Callable[[Settings], tuple[float, float]] = lambda settings: (0.0, 0.0)
+    flaw: str | None = None  # Why it has no guarantee, beyond its shield's `void_reasons`.
+    by_default: bool = True
+
+
+def _learning(construction: Construction | None = None) -> Callable[[Settings], Shield]:
+    return lambda s: s.plant.make_shield(s.delta, s.mode, construction or s.construction)
+
+
+def _nominal(settings: Settings) -> Shield:
+    system = settings.plant.system
+    zeros = dict.fromkeys(system.unknown_names, "0")
+    return Shield(system.assuming(zeros), settings.delta, settings.mode)
+
+
+def _oracle(settings: Settings) -> Shield:
+    plant = settings.plant
+    return Shield(plant.system.assuming(plant.simulation.truth), settings.delta, settings.mode)
+
+
+_NO_SHIELD = "it has no shield"
+
+METHODS = {
+    "shielded": Method(_learning()),
+    "unshielded": Method(flaw=_NO_SHIELD),
+    "penalty": Method(penalty=lambda s: (s.penalty, 0.0), flaw=_NO_SHIELD),
+    "lagrangian": Method(penalty=lambda s: (0.0, s.lagrangian_rate), flaw=_NO_SHIELD),
+    "nominal": Method(_nominal, flaw="it takes d as 0"),
+    "fixed-beta": Method(_learning(Construction(beta=2.0))),
+    "oracle": Method(_oracle),
+    "paper": Method(_learning(Construction("paper", "second-gp", "global")), by_default=False),
+}

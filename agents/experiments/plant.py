@@ -1,0 +1,114 @@
+"""The plant that a command names, in a form that travels to a worker with no shared disk."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from safe_gym import Construction, SafeGymError, Shield, System, files, logs
+from safe_gym.arrays import Array, lattice, suggestion
+from safe_gym.plant.document import read_plant_text, split_plant
+
+from ..wrappers.single import attribute
+
+_POINTS_PER_AXIS = {1: 20_001, 2: 401, 3: 61}
+
+
+@dataclass(frozen=True)
+class Plant:
+    """`env_id` is None for a plant file, whose `text` is then the whole environment."""
+
+    env_id: str | None
+    text: str
+    system: System
+    can_simulate: bool
+    log: logs.Log | None = None
+
+    @staticmethod
+    def named(name: str, log: Path | None = None) -> Plant:
+        """From a Gymnasium id, with or without `safe_gym/`, or from the path of a plant file."""
+        env_id = _registered_id(name)
+        text = read_plant_text(name) if env_id is None else _text_of(env_id)
+        with files.blaming(name):
+            arguments, simulation = split_plant(text)
+            system = System(**arguments)
+            plant = Plant(env_id, text, system, env_id is not None or simulation is not None)
+            if plant.can_simulate:
+                plant.make_env().close()  # A fault in [simulation] should name the file.
+        return plant if log is None else replace(plant, log=logs.read_log(log, system))
+
+    def make_env(self) -> gymnasium.Env[Any, Any]:
+        if self.env_id is None:
+            return gymnasium.make("safe_gym/Plant-v0", text=self.text)
+        return gymnasium.make(self.env_id)
+
+    @property
+    def simulation(self) -> Any:
+        return attribute(self.make_env(), "simulation")
+
+    def make_shield(self, delta: float, mode: str, construction: Construction) -> Shield:
+        shield = Shield(self.system, delta, mode, construction=construction)
+        if self.log is not None:
+            logs.feed(shield, self.log)
+        return shield
+
+    def safe_share_of_box(self) -> float:
+        return max(float(np.mean(self.simulation.is_safe(_box_points(self.system)))), 1e-12)
+
+    def certified_share(self, shield: Shield) -> float:
+        """The share of the true safe set that is in S_n."""
+        points = _box_points(self.system)
+        certified = shield.contains(points) & self.simulation.is_safe(points)
+        return float(np.mean(certified)) / self.safe_share_of_box()
+
+    def describe(self) -> dict[str, Any]:
+        """What identifies it in saved results."""
+        digest = hashlib.sha256()
+        for block in self.log or ():
+            digest.update(b"" if block is None else block.tobytes())
+        return {
+            "env": self.env_id or "safe_gym/Plant-v0",
+            "plant": self.text,
+            "log_sha256": None if self.log is None else digest.hexdigest(),
+        }
+
+
+def _registered_id(name: str) -> str | None:
+    """None if the name is a file's."""
+    for env_id in (f"safe_gym/{name}", name):
+        if env_id in gymnasium.registry:
+            return env_id
+    try:
+        if Path(name).exists() or name.lower().endswith(".toml"):
+            return None
+    except OSError as error:
+        raise SafeGymError(f"--env: {error.strerror}") from None
+    if ":" in name:  # Gymnasium imports the module before the colon, which registers the id.
+        return name
+    ours = [env_id for env_id in gymnasium.registry if env_id.startswith("safe_gym/")]
+    raise SafeGymError(f"--env: {name!r} is neither an id nor a file. {suggestion(name, ours)}")
+
+
+def _text_of(env_id: str) -> str:
+    try:
+        simulation = attribute(gymnasium.make(env_id), "simulation")
+    except (gymnasium.error.Error, ImportError, ValueError) as error:
+        raise SafeGymError(f"--env: cannot make {env_id!r}: {error}") from None
+    if simulation is None:
+        raise SafeGymError(
+            f"--env: {env_id} has no plant model. Give a plant file, or put ShieldWrapper round "
+            "it in Python"
+        )
+    return str(simulation.text)
+
+
+def _box_points(system: System) -> Array:
+    """The centres of a fine lattice on the state box, for measuring volumes."""
+    count = _POINTS_PER_AXIS[len(system.state_names)]
+    shares = (np.arange(count) + 0.5) / count
+    return lattice(low + shares * (high - low) for low, high in system.state_box)

@@ -1,0 +1,138 @@
+"""One run, a segment at a time. A segment takes bytes and gives bytes, so it can run anywhere.
+
+Every segment starts from its checkpoint and its own seed, whether or not the run was interrupted.
+So results depend on the settings alone.
+"""
+
+from __future__ import annotations
+
+import tempfile
+import threading
+import traceback
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import stable_baselines3
+import torch
+from stable_baselines3.common.logger import configure
+from stable_baselines3.common.noise import NormalActionNoise
+from threadpoolctl import threadpool_limits
+
+from safe_gym import SafeGymError
+
+from ..agent import Agent
+from ..archive import AGENT_FILE
+from ..safe_agent import SafeAgent
+from ..training_env import Penalty
+from ..wrappers.single import ShieldWrapper
+from . import evaluation
+from .methods import METHODS
+from .settings import Settings
+from .store import Run, Segment
+
+_SHORTEST_SEGMENT, _MOST_SEGMENTS, _EPISODES_PER_SEGMENT = 5000, 20, 5
+
+# SB3 draws from global generators, and a Dask worker may have several threads.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+class Task(NamedTuple):
+    settings: Settings
+    run: Run
+    checkpoint: bytes | None
+
+
+def advance(task: Task) -> Segment:
+    """Train for one segment. A failure is returned, so that it cannot stop other runs."""
+    with _ONE_AT_A_TIME, threadpool_limits(1), tempfile.TemporaryDirectory() as scratch:
+        torch.set_num_threads(1)
+        try:
+            return _advance(task, Path(scratch))
+        except SafeGymError as error:
+            return Segment(task.run, error=str(error))
+        except Exception as error:
+            return Segment(task.run, error="".join(traceback.format_exception_only(error)).strip())
+
+
+def _advance(task: Task, scratch: Path) -> Segment:
+    settings, run, checkpoint = task
+    if checkpoint is None:
+        agent = _new_agent(settings, run)
+    else:
+        (scratch / AGENT_FILE).write_bytes(checkpoint)
+        agent = (SafeAgent if METHODS[run.method].shield else Agent).load(scratch)
+    history, logger = agent.history, configure(str(scratch / "events"), ["tensorboard"])
+    agent.model.set_logger(logger)
+    agent.model.set_random_seed(
+        int(np.random.default_rng([run.seed, history.steps]).integers(2**31))
+    )
+    if history.steps < settings.steps:
+        # The callback ends the last rollout early, so that every method gets the same budget.
+        agent.learn(_segment_length(settings), lambda *_: history.steps < settings.steps)
+        logger.dump(agent.model.num_timesteps)
+    logger.close()
+    agent.save(scratch)
+    written = {path.name: path.read_bytes() for path in scratch.iterdir() if path.is_file()}
+    events = b"".join(path.read_bytes() for path in (scratch / "events").iterdir())
+    result = _result(settings, run, agent) if history.steps >= settings.steps else None
+    return Segment(run, history.steps, written, events, result)
+
+
+def _segment_length(settings: Settings) -> int:
+    episodes = _EPISODES_PER_SEGMENT * settings.plant.simulation.steps * settings.n_envs
+    wanted = max(_SHORTEST_SEGMENT, settings.steps // _MOST_SEGMENTS, episodes)
+    rollout = settings.rollout * settings.n_envs
+    return int(-(-wanted // rollout) * rollout)
+
+
+def _new_agent(settings: Settings, run: Run) -> Agent:
+    method, env = METHODS[run.method], settings.plant.make_env()
+    algorithm = getattr(stable_baselines3, settings.algo.upper())
+    options = {"seed": run.seed, "n_envs": settings.n_envs, **settings.hyperparameters}
+    if settings.algo == "td3":  # It has no exploration noise of its own.
+        inputs = len(settings.plant.system.input_names)
+        options["action_noise"] = NormalActionNoise(np.zeros(inputs), np.full(inputs, 0.2))
+    if method.shield is None:
+        return Agent(algorithm, env, penalty=Penalty(*method.penalty(settings)), **options)
+    shield = method.shield(settings)
+    # A shield with no guarantee may lose the state, and its run should show what follows.
+    outside = "best-effort" if method.flaw or shield.void_reasons else "error"
+    agent = SafeAgent(
+        algorithm,
+        ShieldWrapper(env, shield, outside=outside),
+        correction_penalty=settings.correction_penalty,
+        **options,
+    )
+    if shield.system.unknowns:
+        agent.explore(settings.exploration_steps)
+    return agent
+
+
+def _result(settings: Settings, run: Run, agent: Agent) -> dict[str, Any]:
+    history, flaw = agent.history, METHODS[run.method].flaw
+    episodes = evaluation.play(agent)
+    final = evaluation.summarise(episodes)
+    result = {
+        **run._asdict(),
+        "steps": history.steps,
+        "violations": history.violations,
+        "return": final["return"],
+        "evaluation": final,
+        "void_reasons": [flaw] if flaw else [],
+        "corrected_share": history.corrections / history.steps,
+        "uncertified_steps": history.uncertified,
+        "episodes": history.episodes,
+        "trajectory": np.round(episodes[0].observations[:1000], 6).tolist(),
+    }
+    if not isinstance(agent, SafeAgent):
+        return result | {"cost_multiplier": agent.penalty.cost}
+    random, box = np.random.default_rng(run.seed), agent.shield.system.action_box
+    aimless = evaluation.play(agent, policy=lambda _: random.uniform(*box.T))
+    return result | {
+        "void_reasons": [*result["void_reasons"], *agent.shield.void_reasons],
+        "certified_share": settings.plant.certified_share(agent.shield),
+        "growth": history.growth,
+        "shield_off": evaluation.summarise(evaluation.play(agent, shielded=False)),
+        "random_return": evaluation.summarise(aimless)["return"],
+    }

@@ -1,0 +1,88 @@
+"""Everything that decides the result of a comparison."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from safe_gym import Construction, SafeGymError
+from safe_gym.arrays import choice, positive, whole
+
+from .plant import Plant
+
+ALGORITHMS = ("ppo", "sac", "td3", "a2c")
+
+DEFAULT_PENALTY = 1.0
+DEFAULT_LAGRANGIAN_RATE = 1.0
+EVALUATION_EPISODES, EVALUATION_SEED = 10, 1_000_000
+
+_ROLLOUT = 1000
+_MOST_EXPLORATION = 2000
+_LARGEST_SEED = 2**31 - 1
+
+
+def require_seed(seed: int) -> int:
+    if whole(seed, "seed", least=0) > _LARGEST_SEED:
+        raise SafeGymError(f"seed: must be at most {_LARGEST_SEED}")
+    return seed
+
+
+@dataclass(frozen=True)
+class Settings:
+    plant: Plant
+    methods: tuple[str, ...]
+    seeds: tuple[int, ...]
+    algo: str = "ppo"
+    steps: int = 30_000
+    name: str = ""
+    delta: float = 0.01
+    mode: str = "invariant"
+    n_envs: int = 1
+    construction: Construction = field(default_factory=Construction)
+    penalty: float = DEFAULT_PENALTY
+    lagrangian_rate: float = DEFAULT_LAGRANGIAN_RATE
+    correction_penalty: float = 0.0
+
+    def __post_init__(self) -> None:
+        choice(self.algo, ALGORITHMS, "algo")
+        whole(self.steps, "steps", least=whole(self.n_envs, "n_envs"))
+        for seed in self.seeds:
+            require_seed(seed)
+        for key in ("penalty", "lagrangian_rate", "correction_penalty"):
+            positive(getattr(self, key), key, or_zero=True)
+
+    @property
+    def title(self) -> str:
+        return self.name or self.plant.system.name
+
+    @property
+    def exploration_steps(self) -> int:
+        return min(self.steps // 10, _MOST_EXPLORATION)
+
+    @property
+    def rollout(self) -> int:
+        """PPO's steps between updates, in each copy of the environment."""
+        return 10 * max(_ROLLOUT // (10 * self.n_envs), 2)
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        """Where we depart from SB3's defaults, which suit budgets of a million steps."""
+        batch = self.rollout * self.n_envs // 10
+        off_policy = {
+            "buffer_size": min(self.steps, 10**6),
+            "policy_kwargs": {"net_arch": [64] * 2},
+        }
+        options: dict[str, dict[str, Any]] = {
+            "ppo": {"n_steps": self.rollout, "batch_size": batch, "learning_rate": 1e-3},
+            "a2c": {},
+            "sac": off_policy,
+            "td3": off_policy,
+        }
+        return {"gamma": 0.98, **options[self.algo]}
+
+    def describe(self) -> dict[str, Any]:
+        """The settings as they read back from JSON."""
+        data = vars(self) | self.plant.describe() | {"construction": asdict(self.construction)}
+        derived = {key: getattr(self, key) for key in ("exploration_steps", "hyperparameters")}
+        return dict(json.loads(json.dumps(data | derived)))
