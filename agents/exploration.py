@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import gymnasium
@@ -70,22 +71,29 @@ def most_uncertain_state(shield: Shield) -> Array:
 
 
 class _Explorer:
-    def __init__(self, shield: Shield, rule: str, random: np.random.Generator) -> None:
+    """Each copy of the plant has a target of its own."""
+
+    def __init__(self, shield: Shield, rule: str, copies: int, random: np.random.Generator) -> None:
         self._shield, self._rule, self._random = shield, rule, random
         self._sizes = np.ptp(shield.system.state_box, axis=1)
-        self._target = shield.system.state_box.mean(axis=1)
+        self._targets = np.tile(shield.system.state_box.mean(axis=1), (copies, 1))
         self._seen: Certificate | None = None
+        self._candidates = self._targets
 
     def propose(self, states: Array, step: int) -> Array:
-        certificate = self._shield.certificate
         limits = [self._limits(state) for state in states]
         if self._rule == "random":
             return np.array([self._random.uniform(*box.T) for box in limits])
-        is_new_leg = step % _LEG == 0
-        if is_new_leg or certificate is not self._seen:
-            self._seen, self._target = certificate, self._choose(is_new_leg)
-        pairs = zip(states, limits, strict=True)
-        return np.array([steer(self._shield, *pair, self._distance) for pair in pairs])
+        if self._shield.certificate is not self._seen:
+            self._follow_new_certificate()
+        if step % _LEG == 0:
+            self._draw_targets()
+        return np.array(
+            [
+                steer(self._shield, state, box, partial(self._distance, target))
+                for state, box, target in zip(states, limits, self._targets, strict=True)
+            ]
+        )
 
     def _limits(self, state: Array) -> Array:
         if not self._shield.contains(state):  # Only a best-effort wrapper lets this happen.
@@ -93,20 +101,23 @@ class _Explorer:
         boxes = self._shield.certificate.actions(state)
         return np.column_stack([boxes[..., 0].min(axis=0), boxes[..., 1].max(axis=0)])
 
-    def _distance(self, states: Array) -> Array:
-        return np.asarray(np.linalg.norm((states - self._target) / self._sizes, axis=1))
+    def _distance(self, target: Array, states: Array) -> Array:
+        return np.asarray(np.linalg.norm((states - target) / self._sizes, axis=1))
 
-    def _choose(self, is_new_leg: bool) -> Array:
-        frontier = self._shield.certificate.frontier() if self._rule == "frontier" else []
-        if not len(frontier):
-            return most_uncertain_state(self._shield)
-        frontier = np.asarray(frontier)
-        if not is_new_leg:  # Follow the frontier as it recedes.
-            return np.asarray(frontier[self._distance(frontier).argmin()])
-        low, high = self._shield.certificate.bounds(frontier)
+    def _follow_new_certificate(self) -> None:
+        """The frontier recedes, so move each target to its nearest part."""
+        self._seen = self._shield.certificate
+        frontier = self._seen.frontier() if self._rule == "frontier" else np.empty(0)
+        self._candidates = frontier if len(frontier) else most_uncertain_state(self._shield)[None]
+        nearest = [self._distance(target, self._candidates).argmin() for target in self._targets]
+        self._targets = self._candidates[nearest]
+
+    def _draw_targets(self) -> None:
+        """Drawn and not maximised, so that a state which steering cannot reach does not trap us."""
+        low, high = self._shield.certificate.bounds(self._candidates)
         doubt = (((high - low) / self._shield.system.unknown_box[:, 1]) ** 2).sum(axis=1) + 1e-30
-        # Drawn and not maximised, so that a state which steering cannot reach does not trap us.
-        return np.asarray(self._random.choice(frontier, p=doubt / doubt.sum()))
+        chances = doubt / doubt.sum()
+        self._targets = self._random.choice(self._candidates, len(self._targets), p=chances)
 
 
 class OneCopy:
@@ -134,7 +145,7 @@ def explore(env: _Copies, guard: Guard, steps: int, rule: str, seed: Any) -> Exp
     shield = guard.shield
     # The stabilising actions lead only to the origin, so explore with those of mode "invariant".
     guard.shield = scout = shield if shield.mode == "invariant" else shield.in_mode("invariant")
-    explorer = _Explorer(scout, rule, np.random.default_rng(seed))
+    explorer = _Explorer(scout, rule, env.num_envs, np.random.default_rng(seed))
     growth, due = [(0, shield.certify().share)], 0
     try:
         observations = env.reset()

@@ -25,7 +25,7 @@ def train(
     seed: options.Seed = 0,
     delta: options.Delta = 0.01,
     mode: options.Mode = "invariant",
-    n_envs: options.Copies = 1,
+    n_envs: options.Copies = None,
     log: options.Log = None,
     correction_penalty: options.Correction = 0.0,
     beta: options.Beta = "corrected",
@@ -35,8 +35,6 @@ def train(
     out: options.Out = None,
 ) -> None:
     """Train three ways: shielded, unshielded, and behind a filter that ignores d."""
-    import joblib
-
     from ..reports import figures
 
     settings = Settings(
@@ -47,14 +45,13 @@ def train(
         steps=steps,
         delta=delta,
         mode=mode,
-        n_envs=n_envs,
+        n_envs=_copies(n_envs, algo),
         construction=options.construction(beta, product, margins),
         correction_penalty=correction_penalty,
     )
     first = _first_shield(settings)
     store, ours = Store(out, "train", settings.describe()), Run("shielded", seed)
-    # Three at once end sooner on two cores than two and then one.
-    with _completed(settings, store, jobs or (3 if joblib.cpu_count() > 1 else 1), None):
+    with _completed(settings, store, jobs, None):
         if ours in runs_of(store.results):
             for name in ("agent.zip", "shield.npz"):
                 store.write(name, (ours.folder(store.folder) / name).read_bytes())
@@ -76,7 +73,7 @@ def compare(
     steps: options.Steps = 30_000,
     delta: options.Delta = 0.01,
     mode: options.Mode = "invariant",
-    n_envs: options.Copies = 1,
+    n_envs: options.Copies = None,
     log: options.Log = None,
     penalty: Annotated[
         float, typer.Option(help="Reward lost for each violating step, in method penalty.")
@@ -102,7 +99,7 @@ def compare(
         name=name,
         delta=delta,
         mode=mode,
-        n_envs=n_envs,
+        n_envs=_copies(n_envs, algo),
         penalty=penalty,
         lagrangian_rate=lagrangian_rate,
         correction_penalty=correction_penalty,
@@ -117,6 +114,11 @@ def compare(
         for path, data in page.report(*arguments, learned).items():
             store.write(path, data)
         say(f"The report is {Path(store.folder, 'report.html')}")
+
+
+def _copies(n_envs: int | None, algo: str) -> int:
+    """PPO learns as much from copies, in half the time. The others would make fewer updates."""
+    return (5 if algo.lower() == "ppo" else 1) if n_envs is None else n_envs
 
 
 def _chosen(words: list[str] | None) -> tuple[str, ...]:

@@ -36,7 +36,7 @@ def play(
     policy: Callable[[Any], Array] | None = None,
     frames: list[Array] | None = None,
 ) -> list[Episode]:
-    """Run the deterministic policy, or `policy`. `frames` receives pictures of the first episode."""
+    """Run the deterministic policy, or `policy`. `frames` gets pictures of the first episode."""
     env = copy.deepcopy(agent.env) if frames is None else _with_rendering(agent.env)
     if agent.guard is not None:
         env = _guarded(env, agent.guard, shielded)

@@ -68,7 +68,7 @@ class Settings:
     @property
     def hyperparameters(self) -> dict[str, Any]:
         """Where we depart from SB3's defaults, which suit budgets of a million steps."""
-        batch = self.rollout * self.n_envs // 10
+        batch = self.rollout * self.n_envs // 5
         off_policy = {
             "buffer_size": min(self.steps, 10**6),
             "policy_kwargs": {"net_arch": [64] * 2},

@@ -60,7 +60,7 @@ class Guard:
         self._dtype, self._start_certified = actions.dtype, bool(ask("start_certified"))
 
     def announce(self, call: Callable[..., Any]) -> None:
-        """Tell an environment that starts in S_n, through `call(method, argument)`, of a new one."""
+        """Tell an environment that starts in S_n of a new one, by `call(method, argument)`."""
         certificate = self.shield.certificate
         if self._start_certified and certificate is not self._announced:
             certificate.require_nonempty()
