@@ -54,7 +54,7 @@ class Exploration:
 
 
 def _thinned(points: Array) -> Array:
-    return points[np.linspace(0, len(points) - 1, min(len(points), _MOST_CANDIDATES)).astype(int)]
+    return points[:: len(points) // _MOST_CANDIDATES + 1]
 
 
 def most_uncertain_state(shield: Shield) -> Array:

@@ -24,7 +24,7 @@ class PendulumPlantEnv(gymnasium.Env[Array, Array], Episodes):
     metadata = PendulumEnv.metadata
 
     def __init__(self, render_mode: str | None = None) -> None:
-        self._pendulum = PendulumEnv(render_mode=render_mode)
+        self._pendulum: Any = PendulumEnv(render_mode=render_mode)
         self.render_mode = render_mode
         _, self.action_space = self._set_up(Simulation(built_in_text("pendulum"), _TRUTH), None)
         extent = np.array([np.pi, self._pendulum.max_speed])

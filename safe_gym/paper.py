@@ -41,7 +41,8 @@ def terms(system: System) -> _Terms:
 def lipschitz_constants(system: System) -> tuple[float, float]:
     """Lemmas 4 and 5 for a held action, with the term L_g B_u and valid constants for d."""
     f, g, h, M = terms(system)
-    edges = np.linspace(*system.state_box[0], num=1025)
+    low, high = system.state_box[0]
+    edges = np.linspace(low, high, 1025)
 
     def sup(formula: Formula, order: int = 0) -> float:
         for _ in range(order):

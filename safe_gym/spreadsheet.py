@@ -61,6 +61,8 @@ def _rows(text: str, delimiter: str) -> _Rows:
         cells = [(cell if cell.isascii() else plain(cell)).strip() for cell in row]
         while cells and not cells[-1]:
             cells.pop()
+        if cells[:1] == ["#"] and delimiter == " ":  # NumPy's mark before a header.
+            cells.pop(0)
         if cells:
             yield reader.line_num, cells
 

@@ -128,7 +128,7 @@ def _result(settings: Settings, run: Run, agent: Agent) -> dict[str, Any]:
     if not isinstance(agent, SafeAgent):
         return result | {"cost_multiplier": agent.penalty.cost}
     random, box = np.random.default_rng(run.seed), agent.shield.system.action_box
-    aimless = evaluation.play(agent, policy=lambda _: random.uniform(*box.T))
+    aimless = evaluation.play(agent, policy=lambda _: np.asarray(random.uniform(*box.T)))
     return result | {
         "void_reasons": [*result["void_reasons"], *agent.shield.void_reasons],
         "certified_share": settings.plant.certified_share(agent.shield),

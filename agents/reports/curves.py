@@ -1,6 +1,7 @@
 """Panels that follow training: the mean over seeds, with the range shaded."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -27,7 +28,7 @@ def _over_steps(
         curves = [each for run in runs if (each := curve(run, steps)) is not None]
         if curves:
             is_ours = method == "shielded"
-            look = {"color": colour(method), "zorder": 3 if is_ours else 2}
+            look: dict[str, Any] = {"color": colour(method), "zorder": 3 if is_ours else 2}
             axes.plot(steps, np.mean(curves, axis=0), label=method, lw=1.3 + is_ours, **look)
             band = np.min(curves, axis=0), np.max(curves, axis=0)
             axes.fill_between(steps, *band, alpha=0.15, lw=0, **look)

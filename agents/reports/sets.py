@@ -20,7 +20,7 @@ def _slice(shield: Shield, shown: Sequence[int]) -> tuple[list[Array], Array, st
     """A lattice over the `shown` states, through the middle of S_n in the others."""
     system, points = shield.system, shield.certificate.points()
     middle = points[len(points) // 2] if len(points) else system.state_box.mean(axis=1)
-    ticks = [np.linspace(*system.state_box[axis], _RESOLUTION) for axis in shown]
+    ticks = [np.linspace(low, high, _RESOLUTION) for low, high in system.state_box[list(shown)]]
     states = np.tile(middle, (_RESOLUTION ** len(shown), 1))
     states[:, shown] = lattice(ticks)
     hidden = [axis for axis in range(len(middle)) if axis not in shown]
@@ -53,7 +53,8 @@ def band(axes: Axes, shield: Shield, simulation: Any, *, slope: bool = False) ->
 
 def _shade_unsafe(axes: Axes, system: System, simulation: Any, *, upright: bool) -> None:
     """For one state: strips across the panel, with the state on its vertical axis if `upright`."""
-    x = np.linspace(*system.state_box[0], 4001)
+    low, high = system.state_box[0]
+    x = np.linspace(low, high, 4001)
     unsafe = np.pad(~simulation.is_safe(x[:, None]), 1)
     for first, stop in np.flatnonzero(np.diff(unsafe)).reshape(-1, 2):
         span = axes.axhspan if upright else axes.axvspan

@@ -14,7 +14,8 @@ from .basis import Basis
 # more than this, and it keeps the factor well conditioned.
 _LEAST_NOISE = 1e-7
 
-# A sample is weighed as if its noise were at least this many times its bias.
+# A sample is weighed as if its noise were at least this many times its systematic error.
+# Otherwise that error would swell beta, and so widen the band where there are no samples.
 _BIAS_DISCOUNT = 10.0
 
 _CHUNK_VALUES = 65_536
@@ -45,14 +46,14 @@ class Regression:
         for start in range(0, len(points), step):
             chunk = slice(start, start + step)
             features, power = self.basis.at(points[chunk])
-            weight = 1 / np.maximum(self.noise, _BIAS_DISCOUNT * bias[chunk])
-            error = (unknown.max_value * power + unknown.tolerance + bias[chunk]) * weight
+            error = unknown.max_value * power + unknown.tolerance + bias[chunk]
+            weight = 1 / np.maximum(self.noise, _BIAS_DISCOUNT * error)
             rows = np.empty((len(features), size + 1), order="F")
             np.multiply(features, (unknown.scale * weight)[:, None], out=rows[:, :-1])
             rows[:, -1] = values[chunk] * weight
             self.factor = lapack.dtpqrt(0, min(size, 8), self.factor, rows, overwrite_b=1)[0]
             self.count += len(rows)
-            self.squared_bias += float(np.sum(error**2))
+            self.squared_bias += float(np.sum((error * weight) ** 2))
 
     @property
     def information(self) -> float:

@@ -11,8 +11,9 @@ from .cells import MAX_CELLS, Grid
 from .solve import solve
 from .tables import CellBounds
 
-# An obstacle limits an edge if removing it gains this share of the box, or two cells.
-_NOTICEABLE = 0.002
+# An obstacle limits an edge if removing it gains this share of the box, and two cells.
+# On a coarse grid one cell is enough.
+_NOTICEABLE, _COARSE = 0.002, 100
 
 _MORE_DATA = "give the shield logged data (`observe`, or --log), or a smaller norm_bound if valid"
 
@@ -86,7 +87,8 @@ def edges(problem: Problem, grid: Grid, alive: Array) -> list[Edge]:
     safe = CellBounds(guess, grid).least_constraint().low >= 0
     result = []
     for axis, outward, rim in _sides(alive):
-        beyond = rim + outward * max(2, round(_NOTICEABLE * grid.shape[axis]))
+        count = grid.shape[axis]
+        beyond = rim + outward * max(1 + (count > _COARSE), round(_NOTICEABLE * count))
         in_fine = np.floor((grid.centres(beyond) - fine.origin) / fine.width).astype(int)
         causes = np.select(
             [_read(with_data, beyond), _read(with_finer_grid, in_fine), _read(safe, beyond)],

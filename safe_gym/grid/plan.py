@@ -52,7 +52,7 @@ _SCRATCH = np.dtype(
 
 
 def new_scratch() -> Scratch:
-    return np.zeros(1, _SCRATCH)[0]
+    return np.rec.array(np.zeros(1, _SCRATCH))[0]  # Attributes then work without the compiler too.
 
 
 @compiled

@@ -23,7 +23,9 @@ class Solution(NamedTuple):
 def lyapunov_floor(problem: Problem, grid: Grid, bounds: CellBounds) -> Array | None:
     """The least V on each cell, in C order."""
     V = problem.system.lyapunov
-    return V and np.broadcast_to(np.fmax(bounds(V).low, -np.inf), grid.shape).ravel()
+    if V is None:
+        return None
+    return np.broadcast_to(np.fmax(bounds(V).low, -np.inf), grid.shape).ravel()
 
 
 def solve(

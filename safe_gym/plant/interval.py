@@ -59,7 +59,7 @@ class Interval:
         return _outward(self.low + other.low, self.high + other.high)
 
     def __sub__(self, other: Any) -> Interval:
-        return self + -other
+        return self + -Interval.of(other)
 
     def __mul__(self, other: Any) -> Interval:
         if not isinstance(other, Interval):

@@ -118,7 +118,8 @@ class System:
         data = self.to_dict()
         data["dynamics"] = {key: fill(text) for key, text in data["dynamics"].items()}
         data["constraints"] = [fill(text) for text in data["constraints"]]
-        return System(**data | {"unknowns": {}})
+        data["unknowns"] = {}
+        return System(**data)
 
     def formula(self, text: object, key: str, others: Sequence[str] = ()) -> Formula:
         """Parse an expression in the states and `others`, and check that it is always defined."""

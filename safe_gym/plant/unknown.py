@@ -93,4 +93,4 @@ class Unknown:
     @property
     def max_curvature(self) -> Array:
         lengths = self.kernel.lengths
-        return self.max_value * self.kernel.curvature / np.outer(lengths, lengths)
+        return np.asarray(self.max_value * self.kernel.curvature / np.outer(lengths, lengths))

@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from plants import built_in, shield_for
+from truth import Truth, broken_promises
+
+from safe_gym import SafeGymError, observe_log
+
+X = np.linspace(-2, 2, 401)[:, None]
+STATES = np.round(np.linspace(-1, 0.8, 60), 5)[:, None]
+VALUES = np.round(built_in().d(STATES), 5)
+ROWS = [(f"{x:.5f}", f"{d:.5f}") for x, d in np.hstack([STATES, VALUES])]
+CLEAN = "x,d\n" + "".join(f"{x},{d}\n" for x, d in ROWS)
+
+
+def read(tmp_path, data):
+    path, shield = tmp_path / "log.csv", shield_for(built_in())
+    path.write_bytes(data.encode() if isinstance(data, str) else data)
+    observe_log(shield, path)
+    return shield
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        CLEAN,
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+        ("Messreihe f\u00fcr Pumpe 3;;\n;;\n" + CLEAN.replace(",", ";").replace(".", ",")).encode(
+            "cp1252"
+        ),
+        "sep=;\n" + CLEAN.replace(",", ";").replace("\n", "\n;\n\n"),
+        "Time, D, X\n" + "".join(f'9:00, "{d}", {x}\n' for x, d in ROWS),
+        "# " + CLEAN.replace(",", " "),
+    ],
+    ids=range(7),
+)
+def test_logs_as_spreadsheets_save_them(data, tmp_path):
+    clean = shield_for(built_in())
+    clean.observe(STATES, VALUES)
+    assert np.array_equal(read(tmp_path, data).bounds(X), clean.bounds(X))
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ("x;d\n0,125;1,250\n1,000;1,125\n1.5;1\n", "ambiguous numbers: line 2"),
+        ("x;d\n1,125;1,250\n", "may mark decimals or thousands"),
+        ("x,d\n0,1,0,2\n", "line 2 has 4 values"),
+        ("x,d,X\n0,1,2\n", "more than one column is called 'x'"),
+        ("x,d\n0.1,0.2\n0.2,n/a\n", "line 3, column d"),
+        ("x,d\n0.1,nan\n", "finite"),
+        ("x,dist\n0.1,0.2\n", "no header row has the columns x, d; or else x, u, next_x"),
+        ("x,d\n", "no rows"),
+        ("x,d\n100,0.2\n", "Check the units"),
+        (b"PK\x03\x04junk", "truncated or damaged"),
+    ],
+)
+def test_an_ambiguity_is_named(data, message, tmp_path):
+    with pytest.raises(SafeGymError, match=f"log.csv: .*{message}"):
+        read(tmp_path, data)
+
+
+@pytest.mark.parametrize("kind", ["measurements.npz", "transitions.npz", "transitions.csv"])
+def test_a_log_fills_an_empty_set(kind, tmp_path, random):
+    truth, path = built_in(norm_bound=6.0), tmp_path / kind
+    shield = shield_for(truth)
+    assert not shield.certificate.share
+    x, u = random.uniform(-1, 0.7, (2000, 1)), random.uniform(-1, 1, (2000, 1))
+    after = truth.hold(x, u, 2)[-1]
+    if kind == "measurements.npz":
+        np.savez(path, states=x[:, 0], measurements=truth.measure(x, random))
+    elif kind == "transitions.npz":
+        np.savez(path, states=x, actions=u, next_states=after)
+    else:
+        np.savetxt(path, np.hstack([after, u, x]), "%.5f", ",", header="Next X,U,X", comments="")
+    assert observe_log(shield, path) == 2000
+    assert shield.contains([[-0.9], [0.6]]).all()
+    assert not broken_promises(shield, truth)
+
+
+@pytest.mark.parametrize("name", ["uncertain_1d", "pendulum", "cruise_control", "boat"])
+def test_transitions_give_a_sound_and_useful_band(name, random):
+    truth = built_in(name)
+    shield, x = shield_for(truth), truth.uniform(3000, random)
+    u = random.uniform(*truth.inputs.T, (len(x), len(truth.inputs)))
+    prior = np.ptp(shield.bounds(x), axis=0)
+    assert shield.observe_transitions(x, u, truth.hold(x, u, 2)[-1].astype(np.float32)) > 2000
+    low, high = shield.bounds(x)
+    assert ((low <= truth.d(x)) & (truth.d(x) <= high)).all()
+    assert np.median((high - low) / prior) < 0.2
+
+
+def test_unknowns_that_transitions_cannot_tell_apart():
+    plant = built_in("boat", cells=20).plant | {"dynamics": {"x": "ux + cx + cy", "y": "uy"}}
+    with pytest.raises(SafeGymError, match="transitions cannot measure cx, cy"):
+        shield_for(Truth(plant, {})).observe_transitions([0, 0], [0, 0], [0, 0])

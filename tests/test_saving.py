@@ -1,0 +1,92 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from plants import ROOT, built_in, learned
+from safe_gym.agents import SafeAgent
+from truth import broken_promises, certified_states, teach
+
+from safe_gym import SafeGymError, Shield, System
+
+STORED = ROOT / "tests" / "stored" / "format-1"
+
+
+@pytest.mark.parametrize(("name", "mode"), [("uncertain_1d", "stabilize"), ("boat", "invariant")])
+def test_a_loaded_shield_acts_and_learns_the_same(name, mode, tmp_path, random):
+    truth, shield = built_in(name), learned(name, mode, 1000)
+    states = certified_states(shield, truth, 500, random)
+    shield.observe(states, truth.measure(states, random))
+    shield.save(tmp_path / "shield")
+    loaded, actions = Shield.load(tmp_path / "shield"), np.ones((500, len(truth.inputs)))
+    for _ in range(2):
+        assert np.array_equal(loaded.project(states, actions), shield.project(states, actions))
+        assert np.array_equal(loaded.certificate.bounds(states), shield.certificate.bounds(states))
+        assert (loaded.samples, loaded.core_level) == (shield.samples, shield.core_level)
+        loaded.certify()
+        shield.certify()
+
+
+def test_a_shield_loads_with_no_pickle_and_no_torch(tmp_path):
+    learned().save(tmp_path / "shield.npz")
+    with np.load(tmp_path / "shield.npz", allow_pickle=False) as arrays:
+        assert all(arrays[name].dtype != object for name in arrays)
+    script = (
+        "import sys, safe_gym; from safe_gym.agents import ShieldWrapper;"
+        "print(safe_gym.Shield.load('shield.npz').project([0.0], [0.5]), 'torch' in sys.modules)"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert output.split() == ["[0.5]", "False"]
+
+
+def test_damaged_foreign_and_newer_files(tmp_path):
+    path = tmp_path / "shield.npz"
+    learned().save(path)
+    data, arrays = path.read_bytes(), dict(np.load(path))
+    for damaged in (b"", b"hello", data[: len(data) // 2], data[:2000] + bytes(50) + data[2050:]):
+        path.write_bytes(damaged)
+        with pytest.raises(SafeGymError, match=r"shield\.npz: not a safe-gym shield file"):
+            Shield.load(path)
+    newer = json.dumps(json.loads(str(arrays["header"])) | {"format": 99})
+    for content, message in (
+        ({"a": np.zeros(3)}, "not a safe-gym shield"),
+        (arrays | {"header": newer}, "format 99 is newer"),
+        (arrays | {"action_starts": arrays["action_starts"][::-1]}, "damaged"),
+    ):
+        np.savez(path, **content)
+        with pytest.raises(SafeGymError, match=message):
+            Shield.load(path)
+    (tmp_path / "agent.zip").write_bytes(data)
+    with pytest.raises(SafeGymError, match="not a safe-gym agent file"):
+        SafeAgent.load(tmp_path)
+
+
+def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    path = tmp_path / "shield.npz"
+    learned(samples=1000).save(path)
+
+    def disk_full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(SafeGymError, match="No space left"):
+        learned().save(path)
+    assert Shield.load(path).samples == 1000
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_files_of_format_1_still_open(command):
+    """Never rewrite these files: they stand for what users have stored."""
+    shield, run = (
+        Shield.load(STORED / "shield.npz"),
+        json.loads((STORED / "results.json").read_text())["runs"][0],
+    )
+    assert System.from_toml(STORED / "plant.toml").to_dict() == shield.system.to_dict()
+    assert shield.samples == run["steps"]
+    assert shield.certificate.share == run["growth"][-1][1]
+    assert not broken_promises(teach(shield, built_in(), 100, rounds=1), built_in())
+    code, output = command("evaluate", STORED)
+    assert code == 0
+    assert f"{run['return']:.4g}" in output
