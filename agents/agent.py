@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import asdict
+from functools import partial
 from typing import Any, Self
 
 import gymnasium
@@ -50,7 +51,9 @@ class Agent:
         if not (isinstance(env.observation_space, box) and isinstance(env.action_space, box)):
             raise SafeGymError("an agent needs Box observations and actions; use ShieldWrapper")
         self.env, self._scale = env, ActionScale(env.action_space.low, env.action_space.high)
-        plant: VecEnv = DummyVecEnv([lambda: env] + [lambda: copy.deepcopy(env)] * (copies - 1))
+        plant: VecEnv = DummyVecEnv(
+            [lambda: env] + [partial(_independent_copy, env)] * (copies - 1)
+        )
         guard = self.guard
         if guard is not None:
             plant = VecShieldWrapper(
@@ -132,6 +135,13 @@ class Agent:
             arrays = {key: np.array(value) for key, value in moments.items()}
             vars(getattr(self._normalised, name)).update(arrays)
         self.model.set_env(self._normalised)
+
+
+def _independent_copy(env: gymnasium.Env[Any, Any]) -> gymnasium.Env[Any, Any]:
+    """A plain copy would repeat the original's noise, which the GP takes as independent."""
+    clone = copy.deepcopy(env)
+    clone.np_random = np.random.default_rng()
+    return clone
 
 
 def _as_callback(callback: Any) -> BaseCallback:

@@ -15,7 +15,8 @@ def steer(shield: Shield, state: Array, limits: Array, distance: Callable[[Array
     """The action within `limits` that, held for a while, keeps `distance` of the state least."""
     system = shield.system
     actions = lattice(np.linspace(low, high, _CHOICES[len(limits)]) for low, high in limits)
-    guess = np.tile(np.mean(shield.certificate.bounds(state), axis=0), (len(actions), 1))
+    nearest = np.clip(state, *system.state_box.T)
+    guess = np.tile(np.mean(shield.certificate.bounds(nearest), axis=0), (len(actions), 1))
     states, total = np.tile(state, (len(actions), 1)), np.zeros(len(actions))
     # With more states, the input reaches some of them only through the others, a few steps on.
     for _ in range(5 * len(state) - 4):

@@ -38,6 +38,7 @@ class Certificate:
         self._region = region
         self._state_names = problem.system.state_names
         self._input_names = problem.system.input_names
+        self._shapes_of_one = (len(self._state_names),), (len(self._input_names),)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Certificate:
         return self
@@ -51,6 +52,11 @@ class Certificate:
     def core_level(self) -> float | None:
         """The level of V that mode "stabilize" converges to; None in mode "invariant"."""
         return self._region.core_level
+
+    @property
+    def state_tolerance(self) -> Array:
+        """How far each state given to the shield may be from the true one."""
+        return self._region.state_tolerance
 
     def contains(self, states: ArrayLike) -> Any:
         """Whether each state is in S_n."""
@@ -66,6 +72,14 @@ class Certificate:
 
     def project(self, states: ArrayLike, actions: ArrayLike) -> Array:
         """The certified action nearest to each proposal. Raises for a state outside S_n."""
+        if (
+            type(states) is type(actions) is np.ndarray
+            and (states.shape, actions.shape) == self._shapes_of_one
+            and states.dtype.kind == actions.dtype.kind == "f"
+        ):  # A controller's usual call. Anything wrong with it falls through to be named.
+            result = actions.astype(np.float64)
+            if self._region.project(states.astype(np.float64)[None], result[None]) < 0:
+                return result
         rows, single = as_rows(states, self._state_names, "states")
         result, _ = as_rows(actions, self._input_names, "actions")
         require_same_length(rows, result, "actions")
@@ -145,7 +159,10 @@ class Certificate:
         return product.low, product.high
 
     def h_dot(self, states: ArrayLike, actions: ArrayLike) -> Bounds:
-        """(low, high) on H' for any state and action, each (N, constraints)."""
+        """(low, high) on H' for any state and action, each (N, constraints).
+
+        In continuous time it is the rate with d's smooth part: the rest has no derivative.
+        """
         return _ends(*self._rate(self._problem.system.constraints, states, actions))
 
     def v_dot(self, states: ArrayLike, actions: ArrayLike) -> Bounds:

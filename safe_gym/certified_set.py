@@ -79,6 +79,11 @@ class CertifiedSet(ABC):
     def share(self) -> float:
         """The volume of S_n over that of the state box."""
 
+    @property
+    @abstractmethod
+    def state_tolerance(self) -> Array:
+        """How far each state given to `project` may be from the true one."""
+
     @abstractmethod
     def points(self) -> Array:
         """States spread evenly over S_n."""

@@ -42,8 +42,9 @@ def _measurements(system: System, log: Log) -> tuple[Array, Array]:
         return log.states, log.measurements
     assert log.actions is not None and log.next_states is not None
     transitions.require_measurable(system)
+    kept = transitions.stays_inside(system, log.states, log.next_states, system.precision)
     samples = transitions.measure(
-        system, log.states, log.actions, log.next_states, system.state_precision
+        system, log.states[kept], log.actions[kept], log.next_states[kept], system.precision
     )
     return samples.states, samples.values
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import files, spreadsheet
+from . import files, spreadsheet, transitions
 from .arrays import Array, finite_rows, require_same_length
 from .errors import SafeGymError
 from .plant.system import System
@@ -22,7 +22,8 @@ class Log(NamedTuple):
     measurements: Array | None = None
     actions: Array | None = None
     next_states: Array | None = None
-    precision: Array | None = None  # How far rounding in the file may have moved each state.
+    # How far the file's rounding may have moved each state and input, or each measurement.
+    rounding: Array | None = None
 
 
 def observe_log(shield: Shield, path: files.PathLike) -> int:
@@ -34,11 +35,13 @@ def observe_log(shield: Shield, path: files.PathLike) -> int:
 
 def feed(shield: Shield, log: Log) -> int:
     if log.actions is not None and log.next_states is not None:
-        used = shield.observe_transitions(log.states, log.actions, log.next_states, log.precision)
+        used = shield.observe_transitions(
+            log.states, log.actions, log.next_states, precision=log.rounding
+        )
     else:
         assert log.measurements is not None
         inside = shield.system.in_box(log.states)
-        shield.observe(log.states[inside], log.measurements[inside])
+        shield.observe(log.states[inside], log.measurements[inside], bias=log.rounding)
         used = int(inside.sum())
     if not used:
         raise SafeGymError("no row is usable: none stays inside the state box. Check the units")
@@ -93,9 +96,14 @@ def _from_csv(text: str, layouts: list[_Layout], system: System) -> Log:
         block: np.column_stack([table[name].values for name in names])
         for block, names in layout.items()
     }
-    if "next_states" not in layout:
-        return Log(**blocks)
-    rounding = [
-        max(table[name].rounding, table[f"next_{name}"].rounding) for name in system.state_names
-    ]
-    return Log(**blocks, precision=np.maximum(rounding, system.state_precision))
+    rounding = {
+        block: np.array([table[name].rounding for name in names]) for block, names in layout.items()
+    }
+    if "measurements" in layout:
+        moved = transitions.prior_slopes(system) @ rounding["states"]
+        return Log(**blocks, rounding=rounding["measurements"] + moved)
+    # An input that is only ever 0 or at a bound was switched, not rounded.
+    levels = np.column_stack([system.input_box, np.zeros(len(system.input_box))])
+    is_switched = (blocks["actions"][..., None] == levels).any(axis=2).all(axis=0)
+    of_states = np.maximum(rounding["states"], rounding["next_states"])
+    return Log(**blocks, rounding=np.append(of_states, rounding["actions"] * ~is_switched))

@@ -43,5 +43,6 @@ def _values_over(problem: Problem, box: list[Interval]) -> list[Interval]:
     for band in problem.bands:
         unknown = band.unknown
         spread = sides.width[:, unknown.axes] / 2 @ unknown.max_slope + 2 * unknown.tolerance
-        values.append(band.at(sides.middle)[:, 0].widened(spread))
+        inside = problem.system.in_box(sides.low) & problem.system.in_box(sides.high)
+        values.append(band.at(sides.middle)[:, 0].widened(np.where(inside, spread, np.inf)))
     return values

@@ -46,6 +46,7 @@ class Shield:
     ) -> None:
         self._configure(system, delta, mode, construction or Construction())
         self._belief = Belief(system, self.delta, self.construction)
+        self.spent_seeds: set[int] = set()  # Wrappers note whose noise the GP has already seen.
         self._issue(previous=None)
 
     def _configure(
@@ -89,8 +90,13 @@ class Shield:
         """(low, high) on the unknowns, each (N, k), from every sample so far."""
         return value_bounds(self._problem(), states)
 
-    def observe(self, states: ArrayLike, measurements: ArrayLike) -> None:
-        """Learn from noisy values of the unknowns. S_n stays as it is until `certify`."""
+    def observe(
+        self, states: ArrayLike, measurements: ArrayLike, *, bias: ArrayLike | None = None
+    ) -> None:
+        """Learn from values of the unknowns with fresh noise. S_n is unchanged until `certify`.
+
+        `bias` bounds any error that is not noise, such as rounding: one number for each unknown.
+        """
         rows, _ = finite_rows(states, self.system.state_names, "states")
         values, _ = finite_rows(measurements, self.system.unknown_names, "measurements")
         require_same_length(rows, values, "measurements")
@@ -100,19 +106,23 @@ class Shield:
                 f"states: row {inside.argmin()}, {rows[inside.argmin()].tolist()}, is outside the "
                 "state box, where nothing is assumed of the unknowns. Leave such rows out"
             )
-        self._add(rows, values, np.zeros(values.shape))
+        errors = np.zeros(values.shape)
+        if bias is not None:
+            errors += _sizes(bias, self.system.unknown_names, "bias")
+        self._add(rows, values, errors)
 
     def observe_transitions(
         self,
         states: ArrayLike,
         actions: ArrayLike,
         next_states: ArrayLike,
+        *,
         precision: ArrayLike | None = None,
     ) -> int:
         """Learn from executed actions, each held for dt, counting the bias of doing so.
 
-        `precision` bounds the error of each state variable; the default covers float32. A step
-        that may have left the state box is skipped. Returns the number of steps used.
+        `precision` bounds the error of each state, then of each input; float32 is always allowed
+        for. A step that may have touched the edge of the box is skipped. Returns the number used.
         """
         system = self.system
         before, _ = finite_rows(states, system.state_names, "states")
@@ -120,11 +130,12 @@ class Shield:
         after, _ = finite_rows(next_states, system.state_names, "next_states")
         require_same_length(before, held, "actions")
         require_same_length(before, after, "next_states")
-        error = system.state_precision
+        error = system.precision
         if precision is not None:
-            error = np.abs(finite_rows(precision, system.state_names, "precision")[0]).max(axis=0)
+            names = system.state_names + system.input_names
+            error = np.maximum(error, _sizes(precision, names, "precision"))
         transitions.require_measurable(system)
-        kept = np.flatnonzero(system.in_box(before) & system.in_box(after))
+        kept = np.flatnonzero(transitions.stays_inside(system, before, after, error))
         batches = [
             transitions.measure(system, before[part], held[part], after[part], error)
             for part in np.array_split(kept, len(kept) // 20_000 + 1)
@@ -206,6 +217,7 @@ class Shield:
             "representation": "grid",
             "samples": self.certificate.samples,
             "information": self._information,
+            "spent_seeds": sorted(self.spent_seeds),
         }
         proof = {
             f"certified_band{index}": [band.nodes.low, band.nodes.high]
@@ -226,6 +238,7 @@ class Shield:
         shield = Shield.__new__(Shield)
         shield._configure(system, header["delta"], header["mode"], construction)
         shield._belief = Belief(system, shield.delta, construction, arrays)
+        shield.spent_seeds = set(header["spent_seeds"])
         bands = [
             stored_band(band, arrays[f"certified_band{index}"])
             for index, band in enumerate(shield._belief.last_bands)
@@ -234,3 +247,7 @@ class Shield:
         problem = Problem(system, bands, shield.mode, construction)
         shield._adopt(problem, region, int(header["samples"]), float(header["information"]))
         return shield
+
+
+def _sizes(values: ArrayLike, names: tuple[str, ...], what: str) -> Array:
+    return np.asarray(np.abs(finite_rows(values, names, what)[0]).max(axis=0, initial=0.0))

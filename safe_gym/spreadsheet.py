@@ -19,6 +19,7 @@ from .plant.parser import plain
 
 _DELIMITERS = ",;\t| "
 _ROWS_ABOVE_HEADER = 50
+_MOST_PLACES, _STRETCH = 50_000, 50
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,3})?")
 _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
@@ -132,9 +133,28 @@ def _column(name: str, cells: list[str], lines: list[int]) -> Column:
             raise SafeGymError(
                 f"line {lines[row]}, column {name}: expected a finite number, found {cell!r:.40}"
             )
-    # Whether the file keeps so many decimals or so many digits, its largest numbers are the
-    # coarsest. The finest of those shows the place, since trailing zeros are often dropped.
-    decade = 10 ** np.floor(np.log10(max(np.abs(values).max(), 1e-300)))
-    largest = np.flatnonzero(np.abs(values) >= decade)[:1000]
-    places = [int(Decimal(cells[row].replace(",", ".")).as_tuple().exponent) for row in largest]
-    return Column(values, 10.0 ** min(places) / 2 if places else 0.0)
+    return Column(values, _rounding(cells, np.abs(values)))
+
+
+def _rounding(cells: list[str], sizes: Array) -> float:
+    """Whether a file keeps so many decimals or so many digits, its largest numbers are coarsest.
+
+    The decade below them is asked too, in case they are only a round limit such as 1.
+    """
+    if not sizes.any():
+        return 0.0
+    top = 10 ** np.floor(np.log10(max(sizes.max(), 1e-300)))
+    decades = (sizes >= top, (sizes < top) & (sizes >= top / 10))
+    highest, lower = (_last_place([cells[row] for row in np.flatnonzero(each)]) for each in decades)
+    return float(10.0 ** min(highest, lower + 1) / 2)
+
+
+def _last_place(cells: list[str]) -> float:
+    """The usual place, since trailing zeros get dropped, in the file's coarsest stretch."""
+    distinct = list(dict.fromkeys(cells))
+    if not distinct:
+        return math.inf
+    sample = distinct[:: len(distinct) // _MOST_PLACES + 1]
+    places = [int(Decimal(cell.replace(",", ".")).as_tuple().exponent) for cell in sample]
+    stretches = np.array_split(places, len(places) // _STRETCH + 1)
+    return float(max(np.quantile(each, 0.5, method="lower") for each in stretches))

@@ -41,10 +41,22 @@ def require_measurable(system: System) -> None:
         )
 
 
+def stays_inside(system: System, states: Array, next_states: Array, precision: Array) -> Array:
+    """A state on the edge of the box may have been stopped there, which says nothing of d."""
+    error = precision[: states.shape[1]]
+    return np.asarray(
+        system.in_box(states)
+        & system.in_box(next_states - error)
+        & system.in_box(next_states + error)
+    )
+
+
 def measure(
     system: System, states: Array, actions: Array, next_states: Array, precision: Array
 ) -> Samples:
-    """Solve the model for d. Each state is known to within `precision`, one value an axis."""
+    """Solve the model for d. Each state, then each input, is known to within `precision`."""
+    precision, input_precision = np.split(precision, [states.shape[1]])
+    held = Interval.of(actions).widened(input_precision)
     before, after = Interval.of(states).widened(precision), Interval.of(next_states)
     after = after.widened(precision)
     with np.errstate(all="ignore"):
@@ -53,10 +65,10 @@ def measure(
         else:
             points, where = (states + next_states) / 2, (before + after) * 0.5
             outcome = (after - before) * (1 / system.dt)
-            outcome = outcome.widened(_midpoint_error(system, before, after, actions))
+            outcome = outcome.widened(_midpoint_error(system, before, after, held))
         zeros = np.zeros((len(states), len(system.unknowns)))
-        residual = outcome - _over(system.dynamics, where, Interval.of(zeros), Interval.of(actions))
-        entry = _over(_entries(system), where, Interval.of(zeros), Interval.of(actions))
+        residual = outcome - _over(system.dynamics, where, Interval.of(zeros), held)
+        entry = _over(_entries(system), where, Interval.of(zeros), held)
         entry = entry.map(lambda end: end.reshape(len(states), states.shape[1], zeros.shape[1]))
         inverse = _left_inverse(system, entry.middle)
         # For the true entry matrix J: d = inverse (J d) + (I - inverse J) d.
@@ -64,7 +76,7 @@ def measure(
         mismatch += np.abs(inverse) @ entry.width / 2 + 1e-14
         bias = np.einsum("nki,ni->nk", np.abs(inverse), residual.width / 2)
         bias += mismatch @ system.unknown_box[:, 1]
-        bias += _slopes(system) @ (2 * precision)
+        bias += prior_slopes(system) @ (2 * precision)
         values = np.einsum("nki,ni->nk", inverse, residual.middle)
     return Samples(points, values, np.where(np.isfinite(bias + values), bias, np.inf))
 
@@ -91,7 +103,7 @@ def _over(formulas: Any, *blocks: Interval) -> Interval:
     return stack([formula.over(columns) for formula in formulas], (len(blocks[0].low),))
 
 
-def _slopes(system: System) -> Array:
+def prior_slopes(system: System) -> Array:
     """The prior's bound on each unknown's gradient, as (k, n)."""
     slopes = np.zeros((len(system.unknowns), len(system.state_names)))
     for row, unknown in zip(slopes, system.unknowns, strict=True):
@@ -120,17 +132,17 @@ def _tube(system: System, start: Interval, end: Interval, rest: tuple[Interval, 
     return result.undefined_where(~inside[:, None])
 
 
-def _midpoint_error(system: System, start: Interval, end: Interval, actions: Array) -> Array:
+def _midpoint_error(system: System, start: Interval, end: Interval, held: Interval) -> Array:
     """A bound on |mean of x' over the hold - x' at the middle of the chord|, as (N, n)."""
-    count, n, k = len(actions), len(system.state_names), len(system.unknowns)
+    count, n, k = len(held.low), len(system.state_names), len(system.unknowns)
     prior = Interval(*(np.tile(side, (count, 1)) for side in system.unknown_box.T))
-    rest = (prior, Interval.of(actions))
+    rest = (prior, held)
     tube = _tube(system, start, end, rest)
     first = [row.derivative(a) for row in system.dynamics for a in range(n + k)]
     second = [formula.derivative(b) for formula in first for b in range(n + k)]
     jacobian = _over(first, tube, *rest).magnitude.reshape(count, n, n + k)
     hessian = _over(second, tube, *rest).magnitude.reshape(count, n, n + k, n + k)
-    lift = np.vstack([np.eye(n), _slopes(system)])  # Bounds a change of (x, d) by that of x.
+    lift = np.vstack([np.eye(n), prior_slopes(system)])  # Bounds a change of (x, d) by that of x.
     lipschitz, entry = jacobian @ lift, jacobian[..., n:]
     rough = entry @ np.array([unknown.tolerance for unknown in system.unknowns])
     chord = (end - start).magnitude

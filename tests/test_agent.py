@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import torch
 from plants import ONE_D, built_in, path_of, text_of
-from safe_gym.agents import SafeAgent, ShieldWrapper
 from stable_baselines3 import A2C, PPO, SAC, TD3
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
@@ -15,6 +14,7 @@ from test_tightness import true_safe_share
 from test_wrappers import UPRIGHT, angle_and_speed
 
 from safe_gym import SafeGymError, Shield, System, UncertifiedStateError
+from safe_gym.agents import SafeAgent, ShieldWrapper
 
 SMALL = {"buffer_size": 1000, "batch_size": 16, "policy_kwargs": {"net_arch": [16]}}
 OPTIONS = {PPO: {"n_steps": 128}, A2C: {}, SAC: SMALL, TD3: SMALL}
@@ -127,3 +127,10 @@ def test_bad_input():
     ):
         with pytest.raises(SafeGymError, match=message):
             call()
+
+
+def test_copies_never_share_their_noise():
+    env = gym.make(ONE_D)
+    env.reset(seed=0)
+    copies = SafeAgent(PPO, env, n_envs=3).model.get_env().unwrapped.envs
+    assert len({each.np_random.random() for each in copies}) == 3

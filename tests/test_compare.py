@@ -11,9 +11,10 @@ from pathlib import Path
 
 import pytest
 from plants import text_of
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
 from safe_gym.agents.cli import main
 from safe_gym.agents.reports.summary import interval
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 TITLE = '=1+1 <script>document.title = "ran"</script> $\\oops$ [/bold]'
 PLANT = text_of().replace("steps = 200", "steps = 20").replace("uncertain-1d", "@<b>plant")

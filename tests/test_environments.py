@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from plants import ONE_D, built_in, text_of
-from safe_gym.agents import ShieldWrapper
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 from safe_gym import SafeGymError
+from safe_gym.agents import ShieldWrapper
 
 IDS = {
     "Uncertain1D": "uncertain_1d",

@@ -36,8 +36,10 @@ def read(tmp_path, data):
 )
 def test_logs_as_spreadsheets_save_them(data, tmp_path):
     clean = shield_for(built_in())
-    clean.observe(STATES, VALUES)
-    assert np.array_equal(read(tmp_path, data).bounds(X), clean.bounds(X))
+    clean.observe(STATES, VALUES, bias=5e-6 * (1 + 2))  # Its own rounding, and its slope times x's.
+    assert np.array(read(tmp_path, data).bounds(X)) == pytest.approx(
+        np.array(clean.bounds(X)), abs=1e-10
+    )
 
 
 @pytest.mark.parametrize(
@@ -94,3 +96,26 @@ def test_unknowns_that_transitions_cannot_tell_apart():
     plant = built_in("boat", cells=20).plant | {"dynamics": {"x": "ux + cx + cy", "y": "uy"}}
     with pytest.raises(SafeGymError, match="transitions cannot measure cx, cy"):
         shield_for(Truth(plant, {})).observe_transitions([0, 0], [0, 0], [0, 0])
+
+
+def test_a_step_stopped_at_the_edge_is_not_data():
+    truth, x = built_in("pendulum"), np.array([[0.0, 2.4], [0.0, 0.0]])
+    after = np.clip(truth.field(x, np.full((2, 1), 2.0)), *truth.box.T)
+    assert shield_for(truth).observe_transitions(x, [[2.0], [2.0]], after) == 1
+
+
+@pytest.mark.parametrize("case", ["d", "u", "pasted", "switched", "saturated"])
+def test_the_rounding_of_a_file_is_counted(case, tmp_path, random):
+    truth, x = built_in(noise=0.001), random.uniform(-0.9, 0.9, (2000, 1))
+    u = {"switched": np.sign(x - 0.3), "saturated": np.clip(2 * x, -1, 1)}.get(case, 0 * x + 1 / 3)
+    rows = np.hstack([x, u, truth.hold(x, u, 2)[-1], truth.d(x)])
+    pattern = {"d": "{0!r},{3:.1f}", "u": "{0!r},{1:.2f},{2!r}", "pasted": "{0:.2f},{1!r},{2:.2f}"}
+    lines = [pattern.get(case, "{0!r},{1:.8g},{2!r}").format(*row) for row in rows.tolist()]
+    if case == "pasted":
+        lines[:900] = ["{!r},{!r},{!r}".format(*row) for row in rows[:900].tolist()]
+    path, shield = tmp_path / "log.csv", shield_for(truth)
+    path.write_text("\n".join(["x,d" if case == "d" else "x,u,next_x", *lines]))
+    observe_log(shield, path)
+    low, high = shield.bounds(X)
+    assert ((low <= truth.d(X)) & (truth.d(X) <= high)).all()
+    assert case == "pasted" or np.ptp(shield.bounds([0.0])) < (0.7 if len(case) == 1 else 0.04)

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from plants import built_in, learned, shield_for
-from safe_gym.agents.exploration import most_uncertain_state
 from truth import broken_promises, exact_gp, random_truth, teach
 
 from safe_gym import Construction, SafeGymError, Shield, paper
+from safe_gym.agents.exploration import most_uncertain_state
 
 X = np.linspace(-1.99, 1.99, 3981)[:, None]
 
@@ -127,7 +127,7 @@ def test_the_papers_constructions_need_its_setting():
         ({}, 0, "data"),
         ({"noise": 1e-4}, 3000, "constraint"),
         ({"noise": 1e-4, "inputs": {"u": [-0.3, 1]}}, 3000, "actuator"),
-        ({"noise": 1e-4, "cells": 100}, 3000, "grid"),
+        ({"noise": 1e-4, "cells": 50, "barrier_rate": 10.0}, 3000, "grid"),
     ],
 )
 def test_what_limits_an_edge(changes, samples, limit, random):

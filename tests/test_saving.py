@@ -6,10 +6,10 @@ import sys
 import numpy as np
 import pytest
 from plants import ROOT, built_in, learned
-from safe_gym.agents import SafeAgent
 from truth import broken_promises, certified_states, teach
 
 from safe_gym import SafeGymError, Shield, System
+from safe_gym.agents import SafeAgent
 
 STORED = ROOT / "tests" / "stored" / "format-1"
 

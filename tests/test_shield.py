@@ -151,3 +151,14 @@ def test_what_a_shield_cannot_be_built_from():
         shield_for(built_in("boat", lengthscale=0.01))
     with pytest.raises(SafeGymError, match="must be a System"):
         Shield("plant.toml")
+
+
+@pytest.mark.parametrize("time", ["continuous", "discrete"])
+def test_a_cell_where_a_gain_is_undefined_is_not_certified(time):
+    dynamics = {"x": "x + " * (time == "discrete") + "sqrt((x - 0.3)^2 - 1e-9)*u"}
+    plant = built_in(time=time, dynamics=dynamics, barrier_rate=None)
+    assert shield_for(plant).contains([[0.3], [-0.2]]).tolist() == [False, True]
+
+
+def test_nothing_is_claimed_outside_the_box():
+    assert np.ravel(learned().bounds([2.5])).tolist() == [-np.inf, np.inf]

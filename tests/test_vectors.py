@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
 from plants import ONE_D, built_in, learned
-from safe_gym.agents import ShieldLogger, ShieldWrapper, VecShieldWrapper, VectorShieldWrapper
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.env_util import make_vec_env
@@ -14,6 +13,7 @@ from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecMonitor, VecNormalize
 
 from safe_gym import SafeGymError
+from safe_gym.agents import ShieldLogger, ShieldWrapper, VecShieldWrapper, VectorShieldWrapper
 
 OUTWARD = np.float32([[1], [-1], [1]])
 
@@ -143,3 +143,26 @@ def test_make_vec_env_can_share_a_shield_among_single_wrappers():
     env.reset()
     assert sum(info["cost"] for _ in range(100) for info in env.step(OUTWARD)[3]) == 0
     assert shield.samples == 5300
+
+
+def test_a_vector_must_say_how_it_resets():
+    inner = gym.make_vec(ONE_D, 2)
+    inner.metadata = {}
+    with pytest.raises(SafeGymError, match="autoreset_mode"):
+        VectorShieldWrapper(inner)
+
+
+@pytest.mark.parametrize("sb3", [True, False])
+def test_repeated_seeds_are_noticed_in_vectors(sb3):
+    env = (
+        VecShieldWrapper(make_vec_env(ONE_D, 3))
+        if sb3
+        else VectorShieldWrapper(gym.make_vec(ONE_D, 3))
+    )
+    counts = []
+    for seed in (0, 2, 10):
+        (env.seed(seed), env.reset()) if sb3 else env.reset(seed=seed)
+        before = env.shield.samples
+        env.step(OUTWARD)
+        counts.append(env.shield.samples - before)
+    assert counts == [3, 0, 3]  # Transitions stand in, and they wait for a batch.

@@ -1,3 +1,4 @@
+import contextlib
 import copy
 import pickle
 
@@ -6,11 +7,12 @@ import numpy as np
 import pytest
 from gymnasium import wrappers
 from gymnasium.envs.registration import EnvSpec
-from plants import ONE_D, built_in, learned, path_of, shield_for
-from safe_gym.agents import ShieldWrapper
+from plants import ONE_D, built_in, learned, path_of, shield_for, text_of
+from stable_baselines3.common.atari_wrappers import MaxAndSkipEnv
 from stable_baselines3.common.monitor import Monitor
 
-from safe_gym import AssumptionError, SafeGymError, UncertifiedStateError
+from safe_gym import AssumptionError, SafeGymError, Shield, UncertifiedStateError
+from safe_gym.agents import ShieldWrapper
 
 UP = np.ones(1, np.float32)
 UPRIGHT = {"x_init": 0.05, "y_init": 0.05}
@@ -60,6 +62,7 @@ def test_rescaling_outside_gives_the_plant_the_certified_action():
         lambda env: wrappers.RescaleAction(env, -UP, UP),
         lambda env: Monitor(wrappers.ClipAction(env)),
         wrappers.NormalizeObservation,
+        lambda env: MaxAndSkipEnv(env, 4),
         lambda env: wrappers.RescaleObservation(env, -1.0, 1.0),
     ],
 )
@@ -145,6 +148,7 @@ def test_what_cannot_be_shielded_says_why():
         ((gym.make("CartPole-v1"), path_of()), "must be a Box"),
         ((ShieldWrapper(gym.make(ONE_D)),), "one shield is enough"),
         ((gym.make(ONE_D), shield_for(built_in(inputs={"u": [-2, 2]}))), "does not hold"),
+        ((gym.make(ONE_D), shield_for(built_in(dt=0.01))), "certifies dt = 0.01"),
     ):
         with pytest.raises(SafeGymError, match=message):
             ShieldWrapper(*arguments)
@@ -179,3 +183,50 @@ def test_it_is_rebuilt_from_its_spec():
         rebuilt.reset(options={"state": [1.0]})
         assert not rebuilt.step(UP)[4]["certified"]
     assert gym.make(ShieldWrapper(gym.make(ONE_D), learned()).spec).shield.samples == 5000
+
+
+def test_a_repeated_seed_does_not_count_its_noise_twice(tmp_path):
+    env, x = ShieldWrapper(gym.make(ONE_D)), np.linspace(-2, 2, 2001)[:, None]
+
+    def misses(episodes):
+        for _ in range(episodes):
+            env.reset(seed=1)
+            for _ in range(20):
+                env.step(0 * UP)
+        env.reset()
+        low, high = env.shield.bounds(x)
+        return ((built_in().d(x) < low) | (built_in().d(x) > high)).any()
+
+    assert not misses(200)
+    assert env.shield.samples == 4000
+    env.shield.save(tmp_path / "shield.npz")
+    assert Shield.load(tmp_path / "shield.npz").spent_seeds == {1}
+    env = ShieldWrapper(gym.make(ONE_D))
+    env.guard.noise.is_fresh = lambda _: True
+    with contextlib.suppress(AssumptionError):
+        assert misses(400)
+
+
+def test_a_repeated_seed_with_no_other_source_of_data_warns():
+    env = ShieldWrapper(gym.make("safe_gym/Plant-v0", text=text_of().replace("2*u + d", "2*u")))
+    with pytest.warns(UserWarning, match="seed was used twice"):
+        for _ in range(2):
+            env.reset(seed=0)
+            env.step(UP)
+    assert env.shield.samples == 1
+
+
+def test_float32_observations_must_resolve_the_cells():
+    env = gym.make("Pendulum-v1")
+    plant = built_in("pendulum", states={"theta": [-0.6, 0.6], "omega": [10_000, 10_005]})
+    with pytest.raises(SafeGymError, match=r"too coarse for the cells of states\.omega"):
+        ShieldWrapper(env, shield_for(plant), state=angle_and_speed)
+
+
+def test_a_failed_reset_forgets_the_state():
+    env = ShieldWrapper(gym.make(ONE_D))
+    env.reset(seed=0)
+    with pytest.raises(SafeGymError):
+        env.reset(options={"state": [9.0]})
+    with pytest.raises(SafeGymError, match="call reset"):
+        env.step(UP)

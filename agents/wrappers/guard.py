@@ -13,6 +13,7 @@ from safe_gym.files import PathLike
 
 from ..steering import steer
 from . import order
+from .seeds import NoiseLedger
 
 StateMap = Callable[[Any], Any]
 ShieldSource = Shield | System | PathLike | None
@@ -47,6 +48,7 @@ class Guard:
         self._start_certified = False
         self._announced: Certificate | None = None
         self._transitions: list[tuple[Array, Array, Array]] = []
+        self.noise = NoiseLedger()
         self._nearest: tuple[Certificate, Any] | None = None
 
     def attach(
@@ -57,6 +59,7 @@ class Guard:
         order.require_matching_spaces(
             self.shield.system, actions, observations, self.state_map is not None
         )
+        order.require_faithful_plant(self.shield, ask("system"), observations)
         self._dtype, self._start_certified = actions.dtype, bool(ask("start_certified"))
 
     def announce(self, call: Callable[..., Any]) -> None:
@@ -123,6 +126,10 @@ class Guard:
         system = self.shield.system
         if not (self.learn and system.unknowns):
             return
+        if measurements is not None and not self.noise.is_fresh(self.shield):
+            if not self.noise.may_use_transitions(system):
+                return
+            measurements = None
         if measurements is None:
             finite_rows(next_states, system.state_names, "the states after a step")
             self._transitions.append((states.copy(), executed.copy(), next_states.copy()))

@@ -1,4 +1,7 @@
-"""Refuses a stack of wrappers in which the plant would not get exactly the certified action."""
+"""Refuses a stack of wrappers in which the plant would not get exactly the certified action.
+
+It knows wrappers by their classes. It cannot see what a plain Wrapper's own `step` does.
+"""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -8,9 +11,9 @@ import gymnasium
 import numpy as np
 from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper
 
-from safe_gym import SafeGymError, System
+from safe_gym import SafeGymError, Shield, System
 
-_CHANGES_ACTIONS = {"RepeatAction", "MaxAndSkipObservation"}
+_CHANGES_ACTIONS = {"RepeatAction", "MaxAndSkipObservation", "MaxAndSkipEnv", "StickyActionEnv"}
 # No map from observation to state can undo these.
 _HIDES_THE_STATE = {"NormalizeObservation", "DelayObservation", "VecNormalize"}
 
@@ -29,7 +32,8 @@ def layers(env: Any, inner: str = "env") -> Iterator[Any]:
 
 
 def layer_names(env: Any, inner: str = "env") -> list[str]:
-    return [type(layer).__name__ for layer in layers(env, inner)]
+    """Each layer's class, and the classes that it derives from."""
+    return [kind.__name__ for layer in layers(env, inner) for kind in type(layer).__mro__]
 
 
 def remote_layer_names(descriptions: Iterable[str]) -> list[str]:
@@ -76,3 +80,23 @@ def require_matching_spaces(
             f"observations have shape {observations.shape}, but the plant has {states} state(s). "
             "Pass state=, a function from an observation to the state"
         )
+
+
+def require_faithful_plant(shield: Shield, own_system: Any, observations: Any) -> None:
+    system = shield.system
+    if isinstance(own_system, System) and own_system.dt != system.dt:
+        raise SafeGymError(
+            f"the environment holds each action for dt = {own_system.dt:g}, but the shield "
+            f"certifies dt = {system.dt:g}"
+        )
+    if observations.dtype is not None and observations.dtype.kind == "f":
+        rounding = (
+            float(np.finfo(observations.dtype).eps) / 2 * np.abs(system.state_box).max(axis=1)
+        )
+        too_coarse = rounding > shield.certificate.state_tolerance
+        if too_coarse.any():
+            raise SafeGymError(
+                f"{observations.dtype} observations are too coarse for the cells of "
+                f"states.{system.state_names[too_coarse.argmax()]}. Use float64, shift the state "
+                "so that it is near 0, or lower `cells`"
+            )

@@ -54,6 +54,7 @@ class VecShieldWrapper(VecEnvWrapper):
     def reset(self) -> Any:
         self.guard.announce(self.venv.env_method)
         self._states = None
+        self.guard.noise.reseeded(getattr(self.unwrapped, "_seeds", ()))  # SB3 has no getter.
         observations = self.venv.reset()
         states = self._states_of(observations)
         self.guard.admit(states)

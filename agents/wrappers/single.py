@@ -75,6 +75,8 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         self._announce()
+        self._states = None
+        self.guard.noise.reseeded([seed])
         observation, info = self.env.reset(seed=seed, options=options)
         self._begin(observation)
         return observation, info

@@ -32,8 +32,13 @@ class VectorShieldWrapper(VectorWrapper):
         names = order.layer_names(env) + order.remote_layer_names(map(str, self._call("__str__")))
         self._guard.attach(names, env.single_action_space, env.single_observation_space, self._ask)
         # Gymnasium's vectors share one metadata dict among all of a class, so prefer the attribute.
-        mode = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
-        self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", mode))
+        mode = getattr(env.unwrapped, "autoreset_mode", env.metadata.get("autoreset_mode"))
+        if mode is None:
+            raise SafeGymError(
+                'the vector environment must declare metadata["autoreset_mode"], or the shield '
+                "cannot tell a step from a reset"
+            )
+        self._mode = AutoresetMode(mode)
         self._tally = Tally(env.num_envs)
         self._states: Array | None = None
         self._ended = np.zeros(env.num_envs, bool)
@@ -65,6 +70,11 @@ class VectorShieldWrapper(VectorWrapper):
         rows = (options or {}).get("reset_mask", slice(None))
         self._guard.announce(self._call)
         self._states = None
+        if seed is not None:
+            seeds = np.array(seed if np.ndim(seed) else range(seed, seed + self.num_envs), object)
+            chosen = np.full(self.num_envs, None)
+            chosen[rows] = seeds[rows]
+            self._guard.noise.reseeded(chosen.tolist())
         observations, info = self.env.reset(seed=seed, options=options)
         states = self._states_of(observations)
         self._guard.admit(states[rows])

@@ -41,7 +41,7 @@ class Band:
         return replace(self, nodes=Interval.of(self.nodes.middle), margin=0 * self.margin)
 
     def at(self, states: Array) -> Interval:
-        """The bounds at each row of full states. Outside the box only the prior holds."""
+        """The bounds at each row of full states. Outside the box nothing is known."""
         points = states[:, self.unknown.axes]
         located = [_locate(axis, x) for axis, x in zip(self.axes, points.T, strict=True)]
         low, high = np.zeros((2, len(points), len(self.margin)))
@@ -53,8 +53,9 @@ class Band:
             high += weight * self.nodes.high[index]
         first, last = np.array([axis[[0, -1]] for axis in self.axes]).T
         outside = ((points < first) | (points > last)).any(axis=1)
-        low[outside], high[outside] = -np.inf, np.inf
-        return self._finish(Interval(low, high))
+        bounds = self._finish(Interval(low, high))
+        bounds.low[outside], bounds.high[outside] = -np.inf, np.inf
+        return bounds
 
     def over(self, cells: Sequence[Interval]) -> Interval:
         """The bounds over each cell of a grid, given its cells along every state.

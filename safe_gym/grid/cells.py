@@ -46,7 +46,7 @@ class Grid:
                 "Lower `cells`, or leave it out; for finer cells, narrow the state box"
             )
         low, high = system.state_box.T
-        blur = 4 * system.state_precision / ((high - low) / shape)
+        blur = 4 * system.precision[: len(shape)] / ((high - low) / shape)
         if blur.max() > 1e4:
             raise SafeGymError(
                 f"states.{system.state_names[blur.argmax()]}: the range is too narrow for its "

@@ -95,6 +95,10 @@ class GridSet(CertifiedSet):
     def share(self) -> float:
         return np.count_nonzero(self._witnesses.alive) / self._grid.size
 
+    @property
+    def state_tolerance(self) -> Array:
+        return np.asarray(self._grid.pad * self._grid.width / 2)
+
     def points(self) -> Array:
         return self._grid.centres(np.argwhere(self._alive))
 

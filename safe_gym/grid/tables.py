@@ -76,7 +76,13 @@ class CellBounds:
             ):
                 change = self(system.change[axis]) * per_cell
                 position = (self(system.drift[axis]) - origin) * per_cell if is_discrete else _ZERO
-                tables += [change, position, *(self(g) * per_cell for g in system.gain[axis])]
+                gains = [self(gain) * per_cell for gain in system.gain[axis]]
+                for gain in gains:  # An input of 0 must not hide a gain that may be undefined.
+                    if np.any(undefined := ~np.isfinite(gain.width)):
+                        change, position = (
+                            t.undefined_where(undefined) for t in (change, position)
+                        )
+                tables += [change, position, *gains]
             substeps = 0 if is_discrete else self._substeps(tables[absent * (2 + inputs) :])
             barriers, lyapunov = self._rated(barrier)
             tables += [table for rated in barriers + lyapunov for table in rated.tables]

@@ -136,9 +136,10 @@ class System:
         return schema.frozen([(-size, size) for size in sizes])
 
     @property
-    def state_precision(self) -> Array:
-        """The error allowed in a state by default: a few roundings to float32."""
-        return np.asarray(2.0**-22 * np.abs(self.state_box).max(axis=1))
+    def precision(self) -> Array:
+        """A few roundings to float32, for each state and then each input."""
+        box = np.concatenate([self.state_box, self.input_box])
+        return np.asarray(2.0**-22 * np.abs(box).max(axis=1))
 
     def in_box(self, states: Array) -> Array:
         low, high = self.state_box.T

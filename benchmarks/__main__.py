@@ -1,0 +1,13 @@
+"""python -m benchmarks [NAME ...]: with no name, all that concern speed and memory."""
+
+import sys
+from importlib import import_module
+
+SPEED = ("projection", "learning", "training", "vector")
+STUDIES = ("tightness", "exploration", "monitor", "tuning", "comparisons")
+
+for name in sys.argv[1:] or SPEED:
+    if name not in SPEED + STUDIES:
+        sys.exit(f"unknown benchmark {name!r}; choose from {', '.join(SPEED + STUDIES)}")
+    print(f"\n## {name}\n", flush=True)
+    import_module(f"benchmarks.{name}").main()
