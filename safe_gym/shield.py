@@ -202,7 +202,7 @@ class Shield:
         self._look_later()
 
     def _look_later(self) -> None:
-        self._next_look = self.samples + min(max(self.samples // 32, 32), 4096)
+        self._next_look = self.samples + min(max(self.samples // 32, 32), 65_536)
 
     def save(self, path: files.PathLike) -> None:
         """Write one NPZ file of plain arrays and JSON, replacing any old one atomically."""

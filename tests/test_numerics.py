@@ -3,6 +3,8 @@ import pytest
 from plants import built_in, shield_for
 from truth import Truth, broken_promises, random_truth
 
+from safe_gym.gp.pooling import pooled_rows
+
 X = np.linspace(-2, 2, 4001)[:, None]
 
 
@@ -63,3 +65,13 @@ def test_one_by_one_equals_a_batch(random):
         single.observe(state, value)
     assert np.array(single.bounds(X)) == pytest.approx(np.array(batch.bounds(X)), abs=1e-9)
     assert (single.certify().contains(X) == batch.certify().contains(X)).all()
+
+
+def test_pooled_rows_keep_the_gram_matrix(random):
+    features, left = random.standard_normal((6, 3)), np.repeat([0, 1, 2, 4], [50, 1, 5, 5])
+    t = np.concatenate([random.random(51), np.full(5, 0.3), 1e-200 * random.random(5)])
+    values, weight = random.standard_normal(61), random.uniform(1, 20, 61)
+    interpolated = (1 - t[:, None]) * features[left] + t[:, None] * features[left + 1]
+    plain = weight[:, None] * np.column_stack([interpolated, values])
+    pooled = pooled_rows(features, left, t, values, weight)
+    assert pooled.T @ pooled == pytest.approx(plain.T @ plain, rel=1e-11)

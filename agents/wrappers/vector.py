@@ -129,7 +129,9 @@ class VectorShieldWrapper(VectorWrapper):
         if "cost" in info:
             self._tally.cost[rows] += info["cost"][rows]
         measurements = None
-        if "measurement" in info and np.all(info.get("_measurement", np.ones(len(before)))[rows]):
+        if "measurement" in info and (
+            "_measurement" not in info or info["_measurement"][rows].all()
+        ):
             measurements = info["measurement"][rows].reshape(len(after), -1)
         self._guard.record(before[rows], filtered.actions[rows], after, measurements)
 

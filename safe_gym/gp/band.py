@@ -31,9 +31,8 @@ class Band:
         size = np.array([unknown.max_value, *unknown.max_slope])
         high = np.broadcast_to(size, (*map(len, axes), len(size))).copy()
         spacing = np.array([np.diff(axis).max() for axis in axes])
-        curvature = unknown.max_curvature
-        value_margin = curvature.diagonal() @ spacing**2 / 8 + unknown.tolerance
-        margin = np.array([value_margin, *(curvature @ spacing / 2)]) + 1e-12 * size
+        value_margin = unknown.interpolation_error(axes) + unknown.tolerance
+        margin = np.array([value_margin, *(unknown.max_curvature @ spacing / 2)]) + 1e-12 * size
         return Band(unknown, axes, Interval(-high, high), margin)
 
     def best_guess(self) -> Band:

@@ -21,6 +21,9 @@ from ..plant.unknown import Unknown
 
 MAX_FEATURES = 600
 
+# An error adds error * sqrt(n) / noise to beta. This share of the noise adds under 1 to n = 10^7.
+NEGLIGIBLE = 3e-4
+
 # By the number of states that the unknown depends on.
 _NODES_PER_LENGTHSCALE = {1: 256, 2: 24, 3: 8}
 _NODE_BUDGET = {1: 8000, 2: 12_000, 3: 12_000}
@@ -91,8 +94,7 @@ def choose_basis(unknown: Unknown, box: tuple[tuple[float, float], ...]) -> Basi
     ]
     nodes = lattice(axes)
 
-    # What is left out adds residual * sqrt(n) / noise to beta: keep that under 1 to n = 10^7.
-    wanted = min(3e-4 * unknown.noise / unknown.max_value, 1e-3) ** 2
+    wanted = min(NEGLIGIBLE * unknown.noise / unknown.max_value, 1e-3) ** 2
     columns, residual = np.empty((MAX_FEATURES, len(nodes))), np.ones(len(nodes))
     chosen: list[int] = []
     while len(chosen) < MAX_FEATURES and residual.max() > max(wanted, _jitter(len(chosen))):

@@ -21,7 +21,7 @@ from .basis import Basis, choose_basis
 from .regression import Regression
 
 _MONITOR_SHARE = 0.02
-_MAX_PENDING = 4096
+_MOST_PENDING_CALLS, _MOST_PENDING_SAMPLES = 4096, 65_536
 
 
 @cache
@@ -93,7 +93,8 @@ class Belief:
         """Keep these arrays, which the caller gives up. Samples are absorbed in batches."""
         self._pending.append((states, values, bias))
         self.count += len(states)
-        if self.count - self._absorbed >= _MAX_PENDING:
+        waiting = self.count - self._absorbed
+        if len(self._pending) >= _MOST_PENDING_CALLS or waiting >= _MOST_PENDING_SAMPLES:
             self._absorb()
 
     def _absorb(self) -> None:

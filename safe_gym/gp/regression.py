@@ -8,7 +8,8 @@ from scipy.linalg import blas, lapack, solve_triangular
 from ..arrays import Array
 from ..plant.interval import Interval, stack
 from ..plant.unknown import Unknown
-from .basis import Basis
+from . import pooling
+from .basis import NEGLIGIBLE, Basis
 
 # Noise below this share of `scale` is raised to it, which is always sound: the basis leaves out
 # more than this, and it keeps the factor well conditioned.
@@ -41,19 +42,34 @@ class Regression:
 
     def add(self, points: Array, values: Array, bias: Array) -> None:
         """Take samples that are off by noise, and by at most `bias` besides."""
-        unknown, size = self.unknown, len(self.basis)
-        step = max(_CHUNK_VALUES // size, 512)
+        unknown, basis = self.unknown, self.basis
+        between_nodes = unknown.interpolation_error(basis.axes)
+        if len(basis.axes) == 1 and between_nodes <= NEGLIGIBLE * self.noise:
+            features, power = basis.at_nodes[0]
+            left, t = pooling.locate(basis.axes[0], points[:, 0])
+            weight = self._weigh(np.maximum(power[:-1], power[1:])[left], bias + between_nodes)
+            self._fold(pooling.pooled_rows(unknown.scale * features, left, t, values, weight))
+            return
+        step = max(_CHUNK_VALUES // len(basis), 512)
         for start in range(0, len(points), step):
             chunk = slice(start, start + step)
-            features, power = self.basis.at(points[chunk])
-            error = unknown.max_value * power + unknown.tolerance + bias[chunk]
-            weight = 1 / np.maximum(self.noise, _BIAS_DISCOUNT * error)
-            rows = np.empty((len(features), size + 1), order="F")
+            features, power = basis.at(points[chunk])
+            weight = self._weigh(power, bias[chunk])
+            rows = np.empty((len(features), len(basis) + 1), order="F")
             np.multiply(features, (unknown.scale * weight)[:, None], out=rows[:, :-1])
             rows[:, -1] = values[chunk] * weight
-            self.factor = lapack.dtpqrt(0, min(size, 8), self.factor, rows, overwrite_b=1)[0]
-            self.count += len(rows)
-            self.squared_bias += float(np.sum((error * weight) ** 2))
+            self._fold(rows)
+
+    def _weigh(self, power: Array, bias: Array) -> Array:
+        """Count these samples and their systematic error, and give each its weight."""
+        error = self.unknown.max_value * power + (self.unknown.tolerance + bias)
+        weight = 1 / np.maximum(self.noise, _BIAS_DISCOUNT * error)
+        self.count += len(error)
+        self.squared_bias += float(np.sum((error * weight) ** 2))
+        return np.asarray(weight)
+
+    def _fold(self, rows: Array) -> None:
+        self.factor = lapack.dtpqrt(0, min(len(self.basis), 8), self.factor, rows, overwrite_b=1)[0]
 
     @property
     def information(self) -> float:

@@ -49,6 +49,8 @@ def _evaluator(node: Any, on_intervals: bool) -> Evaluator:
     first = parts[0]
     if node.is_Pow and node.exp.is_Number:
         exponent = float(node.exp)
+        if exponent == 2 and not on_intervals:  # Twice as fast as a power.
+            return lambda values: (base := first(values)) * base
         return lambda values: first(values) ** exponent
     if node.is_Pow:
         power = sympy.exp(node.exp * sympy.log(node.base), evaluate=False)

@@ -94,3 +94,8 @@ class Unknown:
     def max_curvature(self) -> Array:
         lengths = self.kernel.lengths
         return np.asarray(self.max_value * self.kernel.curvature / np.outer(lengths, lengths))
+
+    def interpolation_error(self, axes: list[Array]) -> float:
+        """How far the smooth part can be from its multilinear interpolant on these nodes."""
+        spacing = np.array([np.diff(axis).max() for axis in axes])
+        return float(self.max_curvature.diagonal() @ spacing**2 / 8)
