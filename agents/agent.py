@@ -12,13 +12,14 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from safe_gym import SafeGymError
 from safe_gym.arrays import Array, finite_rows, whole
 from safe_gym.files import PathLike
 
 from . import archive
+from .normalising import BatchedNormalize
 from .training_env import ActionScale, History, LearnerView, Penalty, Recorder
 from .wrappers.guard import Guard
 from .wrappers.sb3 import ShieldLogger, VecShieldWrapper
@@ -62,7 +63,7 @@ class Agent:
             self.guard = guard = plant.guard
         self._recorder = Recorder(plant, self.history, guard and guard.shield)
         view = LearnerView(self._recorder, self._scale, self.penalty)
-        self._normalised = VecNormalize(view, norm_reward=scale_rewards)
+        self._normalised = BatchedNormalize(view, norm_reward=scale_rewards)
 
     def learn(self, total_timesteps: int, callback: Any = None, **options: Any) -> Self:
         """Train for this many more steps. As in SB3, the last rollout is always completed."""

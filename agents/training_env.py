@@ -14,6 +14,8 @@ from safe_gym.arrays import Array
 
 EPISODE_COLUMNS = ("step", "return", "length", "violations", "corrections", "total_violations")
 
+_NOTHING_YET = (0.0, 0, 0, 0)  # An episode's return, length, violations and corrections.
+
 
 @dataclass
 class History:
@@ -50,10 +52,10 @@ class Recorder(VecEnvWrapper):
         super().__init__(venv)
         self._history, self._shield = history, shield
         self._seen: Certificate | None = None
-        self._running = np.zeros((venv.num_envs, 4))
+        self._running = [_NOTHING_YET] * venv.num_envs
 
     def reset(self) -> Any:
-        self._running[:] = 0
+        self._running = [_NOTHING_YET] * self.num_envs
         return self.venv.reset()
 
     def step_wait(self) -> Any:
@@ -68,10 +70,12 @@ class Recorder(VecEnvWrapper):
             history.violations += violated
             history.corrections += intervened
             history.uncertified += not info.get("certified", True)
-            self._running[row] += (rewards[row], 1, violated, intervened)
+            total, length, cost, corrections = self._running[row]
+            total, length = total + float(rewards[row]), length + 1
+            cost, corrections = cost + violated, corrections + intervened
+            self._running[row] = total, length, cost, corrections
             if dones[row]:
-                total, length, cost, corrections = self._running[row].tolist()
-                counts = [int(length), int(cost), int(corrections), history.violations]
+                counts = [length, cost, corrections, history.violations]
                 history.episodes.append([history.steps, total, *counts])
                 info["episode"] = {
                     "r": total,
@@ -80,7 +84,7 @@ class Recorder(VecEnvWrapper):
                     "corrections": corrections,
                 }
                 info.update(episode_cost=cost, episode_corrections=corrections)
-                self._running[row] = 0
+                self._running[row] = _NOTHING_YET
         return observations, rewards, dones, infos
 
 
@@ -116,6 +120,8 @@ class LearnerView(VecEnvWrapper):
     def step_wait(self) -> Any:
         observations, rewards, dones, infos = self.venv.step_wait()
         penalty = self._penalty
+        if not (penalty.cost or penalty.learning_rate or penalty.correction):
+            return observations, rewards, dones, infos
         for row, info in enumerate(infos):
             rewards[row] -= penalty.cost * info.get("cost", 0.0)
             if penalty.correction and info.get("intervened"):

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import files, paper, transitions
-from .arrays import Array, choice, finite_rows, positive, require_same_length
+from .arrays import Array, as_rows, choice, finite_rows, positive, require_same_length
 from .certificate import Bounds, Certificate, value_bounds
 from .certified_set import CertifiedSet, Problem
 from .construction import Construction
@@ -18,6 +18,7 @@ from .errors import SafeGymError
 from .gp.belief import Belief, stored_band
 from .grid.grid_set import GridSet
 from .plant.system import System
+from .samples import require_samples
 
 SHIELD_FORMAT = 1
 MODES = ("invariant", "stabilize")
@@ -25,8 +26,8 @@ MODES = ("invariant", "stabilize")
 _REPRESENTATIONS: dict[str, type[CertifiedSet]] = {"grid": GridSet}
 
 _INFORMATION_GROWTH = 1.05
-_CELLS_PER_SAMPLE = 32
-_LARGEST_MEASUREMENT = 1e100
+# The work of certifying, in cells, that one sample pays for.
+_CELLS_PER_SAMPLE, _CELLS_PER_SAMPLE_IF_DOUBLED = 32, 512
 
 
 class Shield:
@@ -97,19 +98,14 @@ class Shield:
 
         `bias` bounds any error that is not noise, such as rounding: one number for each unknown.
         """
-        rows, _ = finite_rows(states, self.system.state_names, "states")
-        values, _ = finite_rows(measurements, self.system.unknown_names, "measurements")
+        rows, _ = as_rows(states, self.system.state_names, "states")
+        values, _ = as_rows(measurements, self.system.unknown_names, "measurements")
         require_same_length(rows, values, "measurements")
-        inside = self.system.in_box(rows)
-        if not inside.all():
-            raise SafeGymError(
-                f"states: row {inside.argmin()}, {rows[inside.argmin()].tolist()}, is outside the "
-                "state box, where nothing is assumed of the unknowns. Leave such rows out"
-            )
+        require_samples(self.system.state_box, rows, values)
         errors = np.zeros(values.shape)
         if bias is not None:
             errors += _sizes(bias, self.system.unknown_names, "bias")
-        self._add(rows, values, errors)
+        self._belief.add(rows, values, errors)
 
     def observe_transitions(
         self,
@@ -142,13 +138,9 @@ class Shield:
         ]
         points, values, bias = map(np.concatenate, zip(*batches, strict=True))
         usable = np.isfinite(bias).all(axis=1)
-        self._add(points[usable], values[usable], bias[usable])
+        require_samples(system.state_box, points[usable], values[usable])
+        self._belief.add(points[usable], values[usable], bias[usable])
         return int(usable.sum())
-
-    def _add(self, states: Array, values: Array, bias: Array) -> None:
-        if values.size and np.abs(values).max() > _LARGEST_MEASUREMENT:
-            raise SafeGymError(f"measurements: a value is above {_LARGEST_MEASUREMENT:g} in size")
-        self._belief.add(states, values, bias)
 
     def certify(self) -> Certificate:
         """Recompute S_n and D_n. Raises if the data contradict the assumptions, and keeps them."""
@@ -159,20 +151,17 @@ class Shield:
     def certify_if_due(self) -> bool:
         """The call for a training loop: monitor the data, and certify once they have grown enough.
 
-        That is when the samples have doubled, or the information has grown by 5% over enough
+        That is when the samples have doubled or the information has grown by 5%, over enough
         samples to pay for the work. Returns whether it certified.
         """
         samples, last = self.samples, self.certificate.samples
         if samples < self._next_look or not self.system.unknowns:
             return False
-        is_due = (
-            not self._belief.residuals_fit()
-            or samples >= 2 * last
-            or (
-                self._belief.information >= _INFORMATION_GROWTH * self._information
-                and (samples - last) * _CELLS_PER_SAMPLE >= self._region.cost
-            )
-        )
+        is_due = not self._belief.residuals_fit()
+        if samples >= 2 * last:
+            is_due |= (samples - last) * _CELLS_PER_SAMPLE_IF_DOUBLED >= self._region.cost
+        elif self._belief.information >= _INFORMATION_GROWTH * self._information:
+            is_due |= (samples - last) * _CELLS_PER_SAMPLE >= self._region.cost
         if is_due:
             self.certify()
         self._look_later()
@@ -202,7 +191,7 @@ class Shield:
         self._look_later()
 
     def _look_later(self) -> None:
-        self._next_look = self.samples + min(max(self.samples // 32, 32), 65_536)
+        self._next_look = self.samples + min(max(self.samples // 16, 32), 65_536)
 
     def save(self, path: files.PathLike) -> None:
         """Write one NPZ file of plain arrays and JSON, replacing any old one atomically."""

@@ -19,7 +19,9 @@ StateMap = Callable[[Any], Any]
 ShieldSource = Shield | System | PathLike | None
 
 # Measuring from transitions costs about the same for one as for this many.
-_TRANSITION_BATCH = 32
+_TRANSITION_BATCH = 64
+
+_YES, _NO = np.ones(1, bool), np.zeros(1, bool)
 
 
 class Filtered(NamedTuple):
@@ -87,15 +89,22 @@ class Guard:
     def filter(self, states: Array, actions: Any) -> Filtered:
         proposed, _ = as_rows(actions, self.shield.system.input_names, "actions")
         try:
-            executed, certified = self.shield.project(states, proposed), np.ones(len(states), bool)
+            executed, certified = self.shield.project(states, proposed), None
         except UncertifiedStateError:
             if self.outside == "error":
                 raise
             executed, certified = self._best_effort(states, proposed)
-        intervened = (executed != proposed).any(axis=1)
         # A certified float64 proposal passes untouched; all else suits the action space's type.
         cast = executed.astype(self._dtype)
-        return Filtered(cast if (cast == executed).all() else executed, intervened, certified)
+        if len(states) == 1 and certified is None:  # Lists compare far faster than tiny arrays.
+            values = executed.tolist()
+            changed = _YES if values != proposed.tolist() else _NO
+            return Filtered(cast if cast.tolist() == values else executed, changed, _YES)
+        return Filtered(
+            cast if (cast == executed).all() else executed,
+            (executed != proposed).any(axis=1),
+            np.ones(len(states), bool) if certified is None else certified,
+        )
 
     def _best_effort(self, states: Array, proposed: Array) -> tuple[Array, Array]:
         """Outside S_n, head for its nearest part."""
@@ -164,8 +173,10 @@ class Tally:
         info["executed_action"] = filtered.actions[row].copy()
         info["intervened"] = intervened = bool(filtered.intervened[row])
         info["certified"] = bool(filtered.certified[row])
-        self.cost[row] += info.get("cost", 0.0)
-        self.corrections[row] += intervened
+        if cost := info.get("cost"):
+            self.cost[row] += cost
+        if intervened:
+            self.corrections[row] += 1
         if done:
             totals = {"cost": float(self.cost[row]), "corrections": int(self.corrections[row])}
             info.update({f"episode_{name}": value for name, value in totals.items()})

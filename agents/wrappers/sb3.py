@@ -82,7 +82,9 @@ class VecShieldWrapper(VecEnvWrapper):
             after[ended] = self.guard.states([infos[row]["terminal_observation"] for row in ended])
         measurements = None
         if all("measurement" in info for info in infos):
-            measurements = [np.ravel(info["measurement"]) for info in infos]
+            measurements = np.asarray([info["measurement"] for info in infos]).reshape(
+                len(infos), -1
+            )
         self.guard.record(before, filtered.actions, after, measurements)
         if len(ended):
             self.guard.admit(self._states[ended])

@@ -97,7 +97,9 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
         if had_ended and self._resets_itself:
             self._begin(observation)
         elif measurement is not None:
-            self.guard.record(before, filtered.actions, self._states, np.ravel(measurement))
+            self.guard.record(
+                before, filtered.actions, self._states, np.asarray(measurement).ravel()
+            )
         elif not had_ended:  # Past its end, any environment may jump to a new start.
             self.guard.record(before, filtered.actions, self._states, None)
         return observation, reward, terminated, truncated, info

@@ -141,7 +141,7 @@ class VectorShieldWrapper(VectorWrapper):
         for name, values in zip(
             ("executed_action", "intervened", "certified"), filtered, strict=True
         ):
-            entries[name], entries[f"_{name}"] = values, np.ones(len(done), bool)
+            entries[name], entries[f"_{name}"] = values.copy(), np.ones(len(done), bool)
         if done.any():
             for name, totals in (
                 ("episode_cost", tally.cost),

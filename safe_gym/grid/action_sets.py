@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..jit import compiled, compiled_inner
 from .conditions import level_needed
 from .fixed_point import Witnesses
-from .jit import compiled, compiled_inner
 from .plan import Plan, Scratch, enter_cell, leverage, new_scratch, summed_area
 
 # With two inputs, the set is cut into slabs across the second.

@@ -19,7 +19,7 @@ MAX_CELLS = 4_000_000
 # By the number of states.
 _FEWEST_PER_AXIS = {1: 4000, 2: 200, 3: 48}
 _DEFAULT_BUDGET = {1: 4000, 2: 250_000, 3: 600_000}
-_COST_OF_TWO_INPUTS = 5
+COST_OF_TWO_INPUTS = 5
 
 # Each step blurs by a cell, so a fast step should cross many.
 _CELLS_PER_STEP = 14
@@ -95,6 +95,6 @@ def _default_shape(system: System) -> tuple[int, ...]:
     counts = np.clip(_CELLS_PER_STEP / np.maximum(travel, 1e-9), fewest, 10 * fewest)
     budget = _DEFAULT_BUDGET[dimensions]
     if dimensions > 1 and len(system.input_names) > 1:
-        budget //= _COST_OF_TWO_INPUTS
+        budget //= COST_OF_TWO_INPUTS
     counts *= min(1.0, budget / counts.prod()) ** (1 / dimensions)
     return tuple(round(count) for count in counts)

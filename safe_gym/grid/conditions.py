@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
-from .jit import compiled_inner
+from ..jit import compiled_inner
 from .plan import (
     FIRST_CORNER,
     GRADIENT,

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..jit import compiled, compiled_inner
 from .conditions import level_needed
-from .jit import compiled, compiled_inner
 from .plan import (
     CHANGE,
     GAIN,

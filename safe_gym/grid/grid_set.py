@@ -13,7 +13,7 @@ from ..files import shaped
 from ..plant.system import System
 from . import diagnosis, lookup
 from .action_sets import action_sets
-from .cells import Grid
+from .cells import COST_OF_TWO_INPUTS, Grid
 from .fixed_point import NO_CORE, Witnesses
 from .solve import lyapunov_floor, solve
 from .tables import CellBounds
@@ -27,7 +27,7 @@ class GridSet(CertifiedSet):
         self._starts, self._boxes = starts, boxes
         self._frame = np.column_stack([grid.origin, 1 / grid.width, grid.shape])
         self.core_level = level if level < NO_CORE else None
-        self.cost = grid.size
+        self.cost = grid.size * COST_OF_TWO_INPUTS ** (boxes.shape[1] - 1)
 
     @classmethod
     def certify(cls, problem: Problem, previous: GridSet | None = None) -> GridSet:

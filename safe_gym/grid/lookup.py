@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ..arrays import Array
-from .jit import compiled_inner
+from ..jit import compiled_inner
 
 
 @compiled_inner

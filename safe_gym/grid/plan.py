@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from .jit import compiled, compiled_leaf
+from ..jit import compiled, compiled_leaf
 
 # Each axis has these tables, with one gain for each input.
 CHANGE, POSITION, GAIN = 0, 1, 2

@@ -3,7 +3,7 @@
 import math
 
 from ..arrays import Array
-from .jit import compiled_inner
+from ..jit import compiled_inner
 from .plan import CHANGE, POSITION, Plan, Scratch, affine, any_marked, motion_table
 
 
