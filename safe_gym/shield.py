@@ -27,7 +27,7 @@ _REPRESENTATIONS: dict[str, type[CertifiedSet]] = {"grid": GridSet}
 
 _INFORMATION_GROWTH = 1.05
 # The work of certifying, in cells, that one sample pays for.
-_CELLS_PER_SAMPLE, _CELLS_PER_SAMPLE_IF_DOUBLED = 32, 512
+_CELLS_PER_SAMPLE, _CELLS_PER_SAMPLE_IF_DOUBLED = 16, 128
 
 
 class Shield:
