@@ -1,4 +1,4 @@
-"""The baselines' settings, swept on seed 0. `comparisons` takes the best: see docs/benchmarks.md."""
+"""The baselines' settings, swept on seed 0. `comparisons` takes the best of each sweep."""
 
 import json
 import subprocess

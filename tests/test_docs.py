@@ -1,0 +1,83 @@
+"""Runs every snippet of the manual in order, with training cut short, and checks its references."""
+
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import pytest
+from plants import ROOT
+from stable_baselines3 import PPO
+
+import safe_gym
+from safe_gym import agents
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SHORTER = {
+    "train": "--steps 300 --jobs 1",
+    "compare": "--steps 300 --jobs 1 --seeds 1",
+    "certify": "--steps 50",
+    "audit": "--plants 2 --jobs 1",
+}
+
+
+def run_line(line, command):
+    match shlex.split(line, comments=True):
+        case ["safe-gym", name, *flags]:
+            code, output = command(name, *flags, *SHORTER.get(name, "").split())
+            assert code == 0, output
+        case ["python", "-m", "rl_zoo3.train", *flags]:
+            flags = [str(ROOT / flag) if flag.startswith("examples/") else flag for flag in flags]
+            zoo = [sys.executable, "-m", "rl_zoo3.train", *flags, "--n-timesteps", "2048"]
+            output = subprocess.check_output(zoo, text=True)
+            assert re.findall(r"ep_cost_mean +\| (\S+)", output) == ["0", "0"]
+            assert float(re.findall(r"ep_corrections_mean +\| (\S+)", output)[0]) > 0
+        case ["make", target]:  # These run the tests themselves, so only their names are checked.
+            assert f"\n{target}:" in (ROOT / "Makefile").read_text()
+        case ["python", "-m", "benchmarks", *names]:
+            assert all((ROOT / "benchmarks" / f"{name}.py").exists() for name in names)
+        case _:
+            pytest.fail(f"no way to run {line!r}")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_run_and_links_resolve(page, command, monkeypatch):
+    learn, text, namespace = PPO.learn, page.read_text(encoding="utf-8"), {}
+    monkeypatch.setattr(PPO, "learn", lambda model, _, *a, **k: learn(model, 1, *a, **k))
+    monkeypatch.setattr("gymnasium.envs.registration.registry", dict(gym.registry))
+    for language, snippet in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(compile(snippet, page.name, "exec"), namespace)
+        elif language == "toml":
+            Path(snippet.split()[1]).write_text(snippet)
+        elif language == "sh":
+            for line in snippet.splitlines():
+                run_line(line, command)
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [each.lower().replace(" ", "-") for each in headings]
+
+
+def test_the_papers_map_names_real_functions_and_tests():
+    text = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
+    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/test_*.py"))
+    assert [name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}(" not in tests] == []
+    for path, name in re.findall(r"`([\w/]+\.py): (\w+)`", text):
+        source = ROOT / path if path.startswith("agents/") else ROOT / "safe_gym" / path
+        assert re.search(rf"(def|class) {name}\b", source.read_text(encoding="utf-8"))
+
+
+def test_the_reference_has_every_exported_name():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in (*safe_gym.__all__, *agents.__all__) if f"`{name}" not in text] == []
+
+
+def test_the_controller_example(capsys):
+    runpy.run_path(str(ROOT / "examples" / "controller.py"))
+    assert capsys.readouterr().out.count("with 0 violations") == 5
