@@ -11,8 +11,8 @@ from .common import LINE, PLANES, header, row
 
 _RATES = (0.003, 0.01, 0.03, 0.1, 0.3)
 _SWEEPS = [
-    (LINE, "penalty", "--penalty", (0.1, 0.2, 0.3, 0.5, 1.0)),
-    (LINE, "lagrangian", "--lagrangian-rate", (0.001, *_RATES[:-1])),
+    (LINE, "penalty", "--penalty", (0.03, 0.1, 0.2, 0.3, 0.5, 1.0)),
+    (LINE, "lagrangian", "--lagrangian-rate", (0.0003, 0.001, *_RATES[:-1])),
     *((env, "lagrangian", "--lagrangian-rate", _RATES) for env in ("Regulate1D-v0", *PLANES)),
 ]
 

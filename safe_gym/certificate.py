@@ -122,7 +122,7 @@ class Certificate:
         lines = [f"After {self.samples:,} samples S_n covers {self.share:.1%} of the state box."]
         for edge in self._edges:
             causes = sorted(edge.limits.items(), key=lambda item: -item[1])
-            shares = ", ".join(f"{cause} ({part:.0%})" for cause, part in causes)
+            shares = ", ".join(f"{cause} ({part:.0%})" for cause, part in causes if part > 0.005)
             limit = edge.limit if len(causes) == 1 else shares
             lines.append(f"  {edge.side} reaches {edge.reaches:.4g}, limited by: {limit}")
         if self.core_level is not None:

@@ -40,14 +40,14 @@ def read_columns(text: str, layouts: Sequence[Sequence[str]]) -> dict[str, Colum
         for line, row in rows:
             if row == header:  # Two exports pasted together.
                 continue
-            if len(row) > len(header) or len(row) <= max(positions.values()):
+            if len(row) > len(header):
                 raise SafeGymError(
                     f"line {line} has {len(row)} values where the header has {len(header)}. "
                     "With decimal commas, separate the columns by semicolons"
                 )
             lines.append(line)
             for name, position in positions.items():
-                cells[name].append(row[position])
+                cells[name].append(row[position] if position < len(row) else "")
     except csv.Error as error:
         raise SafeGymError(f"not a CSV file: {error}") from None
     if not lines:

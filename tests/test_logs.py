@@ -50,6 +50,7 @@ def test_logs_as_spreadsheets_save_them(data, tmp_path):
         ("x,d\n0,1,0,2\n", "line 2 has 4 values"),
         ("x,d,X\n0,1,2\n", "more than one column is called 'x'"),
         ("x,d\n0.1,0.2\n0.2,n/a\n", "line 3, column d"),
+        ("x,d\n0.1,\n", "line 2, column d: expected a finite number"),
         ("x,d\n0.1,nan\n", "finite"),
         ("x,dist\n0.1,0.2\n", "no header row has the columns x, d; or else x, u, next_x"),
         ("x,d\n", "no rows"),

@@ -15,12 +15,17 @@ def _console(*, stderr: bool = False) -> Console:
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
 
 
+def _printable(text: str) -> str:
+    encoding = _console().encoding
+    return _CONTROL.sub("?", text).encode(encoding, "replace").decode(encoding)
+
+
 def say(text: str) -> None:
-    _console().print(_CONTROL.sub("?", text), soft_wrap=True)
+    _console().print(_printable(text), soft_wrap=True)
 
 
 def complain(text: str) -> None:
-    _console(stderr=True).print(_CONTROL.sub("?", text), soft_wrap=True, style="red")
+    _console(stderr=True).print(_printable(text), soft_wrap=True, style="red")
 
 
 def show_table(rows: Sequence[Sequence[str]]) -> None:
@@ -29,7 +34,7 @@ def show_table(rows: Sequence[Sequence[str]]) -> None:
     for name in rows[0][1:]:
         table.add_column(name, justify="right", overflow="fold")
     for row in rows[1:]:
-        table.add_row(*row)
+        table.add_row(*map(_printable, row))
     _console().print(table)
 
 

@@ -19,7 +19,7 @@ _RESOLUTION = 400
 def _slice(shield: Shield, shown: Sequence[int]) -> tuple[list[Array], Array, str]:
     """A lattice over the `shown` states, through the middle of S_n in the others."""
     system, points = shield.system, shield.certificate.points()
-    middle = points[len(points) // 2] if len(points) else system.state_box.mean(axis=1)
+    middle = np.median(points, axis=0) if len(points) else system.state_box.mean(axis=1)
     ticks = [np.linspace(low, high, _RESOLUTION) for low, high in system.state_box[list(shown)]]
     states = np.tile(middle, (_RESOLUTION ** len(shown), 1))
     states[:, shown] = lattice(ticks)
@@ -64,7 +64,9 @@ def _shade_unsafe(axes: Axes, system: System, simulation: Any, *, upright: bool)
 
 def _legend_with_unsafe(axes: Axes, simulation: Any, handles: Sequence[Any] = ()) -> None:
     unsafe = [] if simulation is None else [Patch(color=UNSAFE, label="truly unsafe")]
-    axes.legend(handles=[*handles, *axes.get_legend_handles_labels()[0], *unsafe])
+    # These panels are full, so the legend goes below.
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": 4, "columnspacing": 1}
+    axes.legend(handles=[*handles, *axes.get_legend_handles_labels()[0], *unsafe], **below)
 
 
 def growing_interval(axes: Axes, system: System, simulation: Any, run: Mapping[str, Any]) -> None:
