@@ -92,6 +92,12 @@ def test_the_bootstrap_interval():
     assert (low, high) == pytest.approx((0.5 - 1.96 * 0.05, 0.5 + 1.96 * 0.05), abs=0.011)
 
 
+def test_finished_runs_are_kept(serial):
+    before = {path: path.stat().st_mtime_ns for path in (serial / "agents").rglob("*")}
+    finish(compare(serial.parent, *GRID, "--name", TITLE))
+    assert before == {path: path.stat().st_mtime_ns for path in (serial / "agents").rglob("*")}
+
+
 def test_other_settings_are_refused(serial, command):
     before = (serial / "results.json").read_bytes()
     code, output = command(*compare(serial.parent, *GRID, "--name", TITLE, "--delta", "0.02"))
@@ -111,12 +117,12 @@ def test_one_failed_run_does_not_lose_the_others(command):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it signals a process group")
-@pytest.mark.parametrize(("stop", "jobs"), [("SIGINT", "2"), ("SIGKILL", "1")])
-def test_an_interrupted_comparison_resumes_to_the_same_results(stop, jobs, serial, tmp_path):
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
+def test_an_interrupted_comparison_resumes_to_the_same_results(stop, serial, tmp_path):
     arguments = compare(tmp_path, *GRID)
     script = "from safe_gym.agents.cli import main; main()"
     process = subprocess.Popen(
-        [sys.executable, "-c", script, *arguments, "--jobs", jobs],
+        [sys.executable, "-c", script, *arguments, "--jobs", "2"],
         stderr=subprocess.PIPE,
         start_new_session=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
@@ -125,17 +131,14 @@ def test_an_interrupted_comparison_resumes_to_the_same_results(stop, jobs, seria
     while not (agents / "lagrangian-seed0" / "agent.zip").exists():
         assert process.poll() is None
         time.sleep(0.01)
-    os.killpg(process.pid, getattr(signal, stop))
-    assert b"Traceback" not in process.communicate()[1]
+    # Ctrl-C reaches the workers too. A kill does not, and their pipe closes only when they exit.
+    (os.killpg if stop == "SIGINT" else os.kill)(process.pid, getattr(signal, stop))
+    errors = process.communicate(timeout=120)[1]
+    assert stop == "SIGKILL" or b"Traceback" not in errors
     assert process.returncode in (130, -signal.SIGKILL)
-    finished = {
-        run["method"]: (agents / f"{run['method']}-seed0").stat().st_mtime_ns
-        for run in runs_in(tmp_path / "out")
-    }
-    assert "lagrangian" not in finished
+    assert not runs_in(tmp_path / "out")
     finish([*arguments, "--jobs", "1"])
     assert runs_in(tmp_path / "out") == runs_in(serial)
-    assert all((agents / f"{name}-seed0").stat().st_mtime_ns == t for name, t in finished.items())
 
 
 def test_a_dask_cluster_gives_the_same_results(serial, tmp_path, monkeypatch):

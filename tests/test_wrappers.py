@@ -230,3 +230,12 @@ def test_a_failed_reset_forgets_the_state():
         env.reset(options={"state": [9.0]})
     with pytest.raises(SafeGymError, match="call reset"):
         env.step(UP)
+
+
+def test_leaving_the_set_in_an_episode_blames_the_model():
+    stronger = gym.make("safe_gym/Plant-v0", text=text_of().replace("2*u", "9*u + 9"))
+    env = ShieldWrapper(stronger, path_of())
+    env.reset(seed=0)
+    with pytest.raises(UncertifiedStateError, match="reached on certified actions"):
+        for _ in range(20):
+            env.step(UP)

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import os
+import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import joblib
@@ -46,11 +50,30 @@ def complete(
 
 def _wave(tasks: list[Task], deaths: _Deaths) -> list[Segment]:
     try:
-        return list(joblib.Parallel(batch_size=1)(map(joblib.delayed(advance), tasks)))
+        calls = (joblib.delayed(_advance_for)(os.getpid(), task) for task in tasks)
+        return list(joblib.Parallel(batch_size=1)(calls))
     except deaths:
         if len(tasks) == 1:
             return [Segment(tasks[0].run, error="its worker died, perhaps for lack of memory")]
         return [segment for task in tasks for segment in _wave([task], deaths)]
+
+
+def _advance_for(owner: int, task: Task) -> Segment:
+    if os.getppid() == owner:
+        _exit_with_parent(owner)
+    return advance(task)
+
+
+@cache
+def _exit_with_parent(parent: int) -> None:
+    """A killed command cannot stop its workers, which would hold their memory for minutes."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager

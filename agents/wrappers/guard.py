@@ -106,6 +106,20 @@ class Guard:
             np.ones(len(states), bool) if certified is None else certified,
         )
 
+    def act(self, states: Array, actions: Any) -> Filtered:
+        """`filter`, within episodes whose starts were admitted."""
+        try:
+            return self.filter(states, actions)
+        except UncertifiedStateError:
+            if self.outside != "error":
+                raise
+        state = states[self.shield.contains(states).argmin()].tolist()
+        raise UncertifiedStateError(
+            f"the state {state} is outside the certified set, though it was reached on certified "
+            "actions. So the guarantee does not hold here: check the model, the map to the state, "
+            "and each unknown's norm_bound, lengthscale and noise"
+        )
+
     def _best_effort(self, states: Array, proposed: Array) -> tuple[Array, Array]:
         """Outside S_n, head for its nearest part."""
         from scipy.spatial import KDTree  # Slow to import, and seldom needed.

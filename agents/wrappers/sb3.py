@@ -65,7 +65,7 @@ class VecShieldWrapper(VecEnvWrapper):
     def step_async(self, actions: Array) -> None:
         if self._states is None:
             raise SafeGymError("call reset before step; the last reset, if any, was refused")
-        self._step = self._states, self.guard.filter(self._states, actions)
+        self._step = self._states, self.guard.act(self._states, actions)
         self.guard.announce(self.venv.env_method)
         self._states = None  # If the step fails, the states are no longer known.
         self.venv.step_async(self._step[1].actions.copy())

@@ -85,7 +85,7 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
         before, had_ended = self._states, self._has_ended
         if before is None:
             raise SafeGymError("call reset before step; the last reset, if any, was refused")
-        filtered = self.guard.filter(before, action)
+        filtered = self.guard.act(before, action)
         if had_ended:
             self._announce()
         self._states = None  # If the step fails, the state is no longer known.

@@ -84,13 +84,13 @@ class VectorShieldWrapper(VectorWrapper):
 
     def _filter(self, states: Array, actions: Any) -> Filtered:
         if not self._ended.any():
-            return self._guard.filter(states, actions)
+            return self._guard.act(states, actions)
         if self._mode == AutoresetMode.DISABLED:
             raise SafeGymError("a copy has ended and autoreset is disabled: reset it before step")
         # A copy that is about to reset ignores its action.
         proposed, _ = as_rows(actions, self.shield.system.input_names, "actions")
         require_same_length(states, proposed, "actions")
-        acting = self._guard.filter(states[~self._ended], proposed[~self._ended])
+        acting = self._guard.act(states[~self._ended], proposed[~self._ended])
         idle = np.tile(self.shield.system.action_box[:, 0], (len(states), 1))
         result = Filtered(idle.astype(acting.actions.dtype), *np.zeros((2, len(states)), bool))
         result.certified[:] = True
