@@ -2,15 +2,19 @@ import json
 import os
 import subprocess
 import sys
+from importlib.metadata import version
 
 import numpy as np
 import pytest
+from packaging.version import Version
 from plants import ROOT, built_in, learned
 from truth import broken_promises, certified_states, teach
 
 from safe_gym import SafeGymError, Shield, System
 from safe_gym.agents import SafeAgent
+from safe_gym.agents.experiments.store import read_results
 
+# Never rewrite these files: they stand for what users have stored.
 STORED = ROOT / "tests" / "stored" / "format-1"
 
 
@@ -77,16 +81,20 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == [path]
 
 
-def test_files_of_format_1_still_open(command):
-    """Never rewrite these files: they stand for what users have stored."""
-    shield, run = (
-        Shield.load(STORED / "shield.npz"),
-        json.loads((STORED / "results.json").read_text())["runs"][0],
-    )
+def test_a_plant_and_a_shield_of_format_1_still_open():
+    shield, run = Shield.load(STORED / "shield.npz"), read_results(STORED)["runs"][0]
     assert System.from_toml(STORED / "plant.toml").to_dict() == shield.system.to_dict()
     assert shield.samples == run["steps"]
     assert shield.certificate.share == run["growth"][-1][1]
     assert not broken_promises(teach(shield, built_in(), 100, rounds=1), built_in())
+
+
+def test_an_agent_of_format_1_still_opens(command):
+    results = read_results(STORED)
+    for name in ("stable-baselines3", "numpy"):
+        if Version(version(name)) < Version(results["versions"][name]):
+            pytest.skip(f"an older {name} cannot read the pickles of a newer one")
     code, output = command("evaluate", STORED)
     assert code == 0
-    assert f"{run['return']:.4g}" in output
+    assert f"{results['runs'][0]['return']:.4g}" in output
+    assert SafeAgent.load(STORED).learn(1).history.violations == 0
