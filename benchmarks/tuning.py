@@ -28,11 +28,12 @@ def compare(folder: str, *flags: object) -> dict[str, Any]:
 def _trial(env: str, method: str, flag: str, value: float) -> str:
     flags = ("--env", env, "--methods", method, flag, value, "--seeds", 1, "--jobs", 1)
     (run,) = compare(f"tuning-{env}-{method}-{value}", *flags)["runs"]
-    return f"{value:g}: {run['return']:.3g}" + " (unsafe)" * bool(run["evaluation"]["violations"])
+    unsafe = "*" * bool(run["evaluation"]["violations"])
+    return f"{value:g}: {run['return']:.3g}{unsafe} ({run['violations'] / 1000:.0f}k)"
 
 
 def main() -> None:
-    header("Plant", "Flag", "Value: final return")
+    header("Plant", "Flag", "Value: final return (violations in training)")
     with ThreadPoolExecutor(2) as pool:
         trials = [
             [pool.submit(_trial, *sweep[:3], value) for value in sweep[3]] for sweep in _SWEEPS

@@ -38,10 +38,14 @@ def _over_steps(
 
 
 def returns(axes: Axes, results: Results) -> None:
+    copies = results["settings"]["n_envs"]  # Episodes that end on one step are one point.
+
     def curve(run: Results, steps: Array) -> Array | None:
         ends, values = _episode_column(run, "step"), _episode_column(run, "return")
         if not len(ends):
             return None
+        ends, together = np.unique(-(-ends // copies) * copies, return_inverse=True)
+        values = np.bincount(together, values) / np.bincount(together)
         window = np.ones(max(len(ends) // 30, 1))
         smooth = np.convolve(values, window, "same") / np.convolve(ends > 0, window, "same")
         return np.asarray(np.interp(steps, ends, smooth))
