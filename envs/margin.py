@@ -17,6 +17,8 @@ _SPLITS = np.linspace(0, 1, 9)
 _DEPTH = 8
 _MOST_PIECES = 20_000
 
+_Scaled = tuple[Formula, float]
+
 
 class Margin:
     """The least of the constraints and the distances to the walls, each scaled so that it changes
@@ -28,17 +30,25 @@ class Margin:
         self._box, self._sizes = system.state_box, np.ptp(system.state_box, axis=1)
         self._truth, self._constraints = truth, system.constraints
         known = {len(self._box) + index: each.expression for index, each in enumerate(truth)}
-        self._scales = [1 / self._steepness(each.replacing(known)) for each in system.constraints]
+        self._scales, self._bend = [], 0.0
+        for constraint in (each.replacing(known) for each in system.constraints):
+            slopes = self._derivatives([(constraint, 1.0)])
+            steepness, bend = self._sizes_of(slopes), self._sizes_of(self._derivatives(slopes))
+            self._scales.append(1 / steepness[np.isfinite(steepness)].max(initial=1e-100))
+            self._bend = max(self._bend, self._scales[-1] * np.fmin(bend, 1e100).max())
 
-    def _steepness(self, constraint: Formula) -> float:
+    def _derivatives(self, terms: list[_Scaled]) -> list[_Scaled]:
+        """Along each axis, in shares of the box."""
+        sizes = list(enumerate(self._sizes))
+        return [(each.derivative(i), unit * size) for each, unit in terms for i, size in sizes]
+
+    def _sizes_of(self, terms: list[_Scaled]) -> Array:
+        """Bounds on the terms over small cells; NaN at a kink, which has no second derivative."""
         count = round(20_000 ** (1 / len(self._box)))
         edges = [np.linspace(low, high, count) for low, high in self._box]
         lows, highs = np.ix_(*(e[:-1] for e in edges)), np.ix_(*(e[1:] for e in edges))
-        cells, steepest = list(map(Interval, lows, highs)), 1e-100
-        for axis, size in enumerate(self._sizes):
-            slopes = np.asarray(constraint.derivative(axis).over(cells).magnitude)
-            steepest = max(steepest, size * slopes[np.isfinite(slopes)].max(initial=0.0))
-        return steepest
+        cells = list(map(Interval, lows, highs))
+        return np.concatenate([np.ravel(unit * each.over(cells).magnitude) for each, unit in terms])
 
     def at(self, states: Columns, unknowns: Columns | None = None) -> Any:
         values = [*states, *(unknowns or (each.at(states) for each in self._truth))]
@@ -53,11 +63,16 @@ class Margin:
     def is_broken_on(self, arc: Arc) -> Any:
         first, last = self.at(arc.start, arc.start_unknowns), self.at(arc.end, arc.end_unknowns)
         broken = ~((first >= 0) & (last >= 0))
-        length: Any = 0.0  # A bound on the cubic's speed.
+        straight: Any = 0.0
+        wobble: Any = 0.0
         for a, b, p, q, size in zip(*arc[:4], self._sizes, strict=True):
             chord = b - a
-            length = length + (abs(chord) + abs(p - chord) + abs(q - chord)) / size
-        doubtful = ~broken & (first + last < length)
+            straight = straight + abs(chord) / size
+            wobble = wobble + (abs(p - chord) + abs(q - chord)) / size
+        length = straight + wobble  # A bound on the cubic's speed.
+        # The cubic keeps within wobble / 4 of its chord, and along that the margin can only sag.
+        dip = wobble / 4 + self._bend / 8 * straight * straight
+        doubtful = ~broken & (first + last < length) & ((first < dip) | (last < dip))
         if not doubtful.any():
             return broken
         result = np.array(broken, ndmin=1)

@@ -70,8 +70,9 @@ def test_the_pendulum_is_gymnasiums(random):
         assert reward == expected
 
 
-def test_a_violation_inside_a_step_is_reported():
-    text = text_of().replace("2 - x**2 - 1.6*d", "(x - 0.31)^2 - 1e-10")
+@pytest.mark.parametrize("gap", ["(x - 0.31)^2 - 1e-10", "abs(x - 0.31) - 1e-5"])
+def test_a_violation_inside_a_step_is_reported(gap):
+    text = text_of().replace("2 - x**2 - 1.6*d", gap)
     env, costs = gym.make("safe_gym/Plant-v0", text=text), []
     for start in (0.2, 0.3, 0.32):
         env.reset(options={"state": [start]})
