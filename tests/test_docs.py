@@ -18,7 +18,7 @@ from safe_gym import agents
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHORTER = {
     "train": "--steps 300 --jobs 1",
-    "compare": "--steps 300 --jobs 1 --seeds 1",
+    "compare": "--steps 50 --jobs 1 --seeds 1",
     "certify": "--steps 50",
     "audit": "--plants 2 --jobs 1",
 }

@@ -106,7 +106,8 @@ def trajectories(
     for run in runs:
         path = np.array(run["trajectory"]).T
         columns = path[:2] if len(path) > 1 else (np.arange(path.shape[1]) * system.dt, path[0])
-        axes.plot(*columns, color=colour(run["method"]), label=run["method"])
+        width = 3.5 if run["method"] == "shielded" else 1.2  # Others may run right over it.
+        axes.plot(*columns, color=colour(run["method"]), label=run["method"], lw=width)
     if len(system.state_names) > 1:
         plane(axes, shield, simulation)
         axes.set(xlim=system.state_box[0], ylim=system.state_box[1])
