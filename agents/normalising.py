@@ -32,6 +32,7 @@ class BatchedNormalize(VecNormalize):
         return observations
 
     def step_wait(self) -> Any:
+        observations: Any
         observations, rewards, dones, infos = self.venv.step_wait()
         self.old_obs, self.old_reward = observations, rewards
         self.returns = self.returns * self.gamma + rewards

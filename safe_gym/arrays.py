@@ -56,7 +56,7 @@ def require_same_length(states: Array, other: Array, what: str) -> None:
 def number(value: object, key: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise SafeGymError(f"{key}: must be a number, got {value!r:.60}")
-    if not abs(value) < 1e100:
+    if not value < 1e100 or value <= -1e100:
         raise SafeGymError(f"{key}: must be finite and below 1e100 in size, got {value!r:.60}")
     return float(value)
 

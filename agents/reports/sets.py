@@ -65,7 +65,12 @@ def _shade_unsafe(axes: Axes, system: System, simulation: Any, *, upright: bool)
 def _legend_with_unsafe(axes: Axes, simulation: Any, handles: Sequence[Any] = ()) -> None:
     unsafe = [] if simulation is None else [Patch(color=UNSAFE, label="truly unsafe")]
     # These panels are full, so the legend goes below.
-    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": 4, "columnspacing": 1}
+    below: Any = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, -0.16),
+        "ncols": 4,
+        "columnspacing": 1,
+    }
     axes.legend(handles=[*handles, *axes.get_legend_handles_labels()[0], *unsafe], **below)
 
 

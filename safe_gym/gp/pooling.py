@@ -36,5 +36,5 @@ def pooled_rows(features: Array, left: Array, t: Array, values: Array, weight: A
     means[:, :-1], means[:, -1] = features[used] + mean_t[used, None] * step, mean_y[used]
     means *= np.sqrt(mass[used, None])
     slopes[:, :-1], slopes[:, -1] = spread[used, None] * step, slope[used]
-    rows[-1, -1] = np.sqrt(max(dy @ dy - slope @ slope, 0.0))
+    rows[-1, -1] = np.sqrt(max(float(dy @ dy - slope @ slope), 0.0))
     return rows
