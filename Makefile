@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-INSTALL = $(BIN)/pip install --constraint constraints.txt
+INSTALL = $(BIN)/pip install --constraint constraints.txt $(PIP_FLAGS)
 
 .PHONY: run test lint bench test-oldest
 
@@ -21,8 +21,7 @@ bench: $(VENV)/has-bench
 
 # The same tests on the lowest version of each dependency that pyproject.toml allows.
 test-oldest:
-	$(MAKE) test VENV=.venv-oldest \
-		INSTALL=".venv-oldest/bin/pip install -c constraints.txt -c constraints-oldest.txt"
+	$(MAKE) test VENV=.venv-oldest PIP_FLAGS="--constraint constraints-oldest.txt"
 
 $(VENV)/has-package: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

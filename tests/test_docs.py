@@ -47,6 +47,7 @@ def run_line(line, command):
 def test_snippets_run_and_links_resolve(page, command, monkeypatch):
     learn, text, namespace = PPO.learn, page.read_text(encoding="utf-8"), {}
     monkeypatch.setattr(PPO, "learn", lambda model, _, *a, **k: learn(model, 1, *a, **k))
+    monkeypatch.setattr("safe_gym.agents.experiments.evaluation._LONGEST_EPISODE", 5)
     monkeypatch.setattr("gymnasium.envs.registration.registry", dict(gym.registry))
     for language, snippet in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
