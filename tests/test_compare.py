@@ -134,7 +134,9 @@ def test_an_interrupted_comparison_resumes_to_the_same_results(stop, serial, tmp
     # Ctrl-C reaches the workers too. A kill does not, and their pipe closes only when they exit.
     (os.killpg if stop == "SIGINT" else os.kill)(process.pid, getattr(signal, stop))
     errors = process.communicate(timeout=120)[1]
-    assert stop == "SIGKILL" or b"Traceback" not in errors
+    if stop == "SIGINT":  # joblib's resource tracker may add complaints of its own.
+        assert b"Interrupted. The same command continues" in errors
+        assert b"KeyboardInterrupt" not in errors
     assert process.returncode in (130, -signal.SIGKILL)
     assert not runs_in(tmp_path / "out")
     finish([*arguments, "--jobs", "1"])

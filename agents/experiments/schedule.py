@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -73,6 +74,8 @@ def _exit_with_parent(parent: int) -> None:
             time.sleep(1)
         os._exit(1)
 
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # On Ctrl-C the command stops its workers.
     threading.Thread(target=watch, daemon=True).start()
 
 
