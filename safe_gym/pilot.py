@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,21 +10,12 @@ from numpy.typing import ArrayLike
 from .certificate import at_goal
 from .errors import RefutingStateError, SafeGymError, UncertifiedStateError
 from .support.arrays import Array, as_rows, require_finite, require_same_length
-from .support.jit import compiled_inner
+from .support.finite import are_finite
 
 if TYPE_CHECKING:
     from .shield import Shield
 
 EVERY = slice(None)
-
-
-@compiled_inner
-def _are_finite(states: Array, actions: Array) -> bool:
-    for block in (states, actions):
-        for value in block.flat:
-            if not math.isfinite(value):
-                return False
-    return True
 
 
 class Pilots:
@@ -54,7 +44,7 @@ class Pilots:
     def try_out(self, states: Array, actions: Array, memory: Array) -> Array | None:
         """`steer`, on a memory that the caller holds."""
         require_same_length(states, actions, "actions")
-        if not _are_finite(states, actions):
+        if not are_finite(states, actions):
             require_finite(states, "states")
             require_finite(actions, "actions")
         lost, system = np.zeros(len(states), bool), self.shield.system

@@ -10,10 +10,11 @@ from tube_plants import random_world, regions, teach, world_of
 from tube_truth import World, escapes, fly, rim
 
 from safe_gym import Construction, SafeGymError, Shield, System, UncertifiedStateError
-from safe_gym.sets.tube import checker, growth, planner, workspace
+from safe_gym.sets.tube import checker, growth, workspace
 from safe_gym.sets.tube.memory import COUNTERS
 from safe_gym.sets.tube.model import Model
 from safe_gym.sets.tube.tube_set import TubeSet
+from safe_gym.support import threads
 
 CART = {
     "dt": 0.1,
@@ -128,7 +129,7 @@ def test_answers_have_no_memory(region, random):
 
 
 def test_copies_on_threads_act_as_they_do_alone(region, random, monkeypatch):
-    monkeypatch.setattr(planner, "_cores", lambda: 3)
+    monkeypatch.setattr(threads, "cores", lambda: 3)
     states, proposals = random.uniform(-0.5, 0.5, (12, 2)), random.uniform(-1, 1, (12, 1))
     together, alone = started(region, states), started(region, states)
     actions, _ = step(region, states, proposals, together)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
+import scipy
 
 from ..plant.interval import Interval
 from ..support.arrays import Array
@@ -31,11 +32,9 @@ def _least(slopes: Array, limits: Array, aim: Array) -> tuple[float, Array, Arra
 
     The solver only proposes multipliers. Weak duality makes a bound of any that are not negative.
     """
-    from scipy.optimize import linprog  # Slow to import, and not every plant needs it.
-
     elastic = np.column_stack([slopes, -np.ones(len(slopes))])
     ranges = [(-1, 1)] * len(aim) + [(0, None)]
-    found = linprog([*aim, _PRICE_OF_SLACK], elastic, limits, bounds=ranges)
+    found = scipy.optimize.linprog([*aim, _PRICE_OF_SLACK], elastic, limits, bounds=ranges)
     if found.x is None:
         return -1.0, -aim, np.zeros(len(slopes), bool)
     prices = np.maximum(-found.ineqlin.marginals, 0.0)

@@ -8,6 +8,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from ..plant.interval import Interval
 from ..plant.system import System
@@ -95,10 +96,9 @@ def averaged(system: System, rows: Rows, windows: Array, end_errors: Array) -> R
 
 def paired(system: System, rows: Rows) -> Rows:
     """Each point's rows, then those of a near point that mixes the terms in other shares."""
-    from scipy.spatial import KDTree  # Slow to import, and seldom needed.
-
     places = rows.points * (system.prior_slopes / system.unknown_box[:, 1:]).sum(axis=0)
-    near = KDTree(places).query(places, range(1, min(_NEIGHBOURS, len(places)) + 1))[1]
+    ranks = range(1, min(_NEIGHBOURS, len(places)) + 1)
+    near = scipy.spatial.KDTree(places).query(places, ranks)[1]
     slopes = rows.slopes[near]
     radius = rows.radius[near] + _moved(system, slopes, rows.points[near], rows.points[:, None])
     contrast = (np.abs(slopes - rows.slopes[:, None]) * rows.z.width[:, None, None]).sum(axis=-1)

@@ -5,8 +5,7 @@ the rounding of each. Its 64 bits are those two roundings, as powers of 2, then 
 """
 
 import numpy as np
-from scipy.ndimage import binary_dilation, binary_opening
-from scipy.spatial import KDTree
+import scipy
 
 from ..support.arrays import Array
 from .signals import Block
@@ -102,7 +101,7 @@ def among(prints: Array, known: Array) -> Array:
 
 
 def _count_near(points: Array, others: Array, radius: Array, most: int = 1) -> Array:
-    tree = KDTree(others / radius, balanced_tree=False)
+    tree = scipy.spatial.KDTree(others / radius, balanced_tree=False)
     distances, _ = tree.query(points / radius, range(1, most + 1), p=np.inf, distance_upper_bound=1)
     return np.asarray(np.isfinite(distances).sum(axis=1))
 
@@ -120,5 +119,5 @@ def _copies(is_match: Array, is_crowded: Array) -> Array:
     """
     if not is_match.any():
         return is_match
-    stretches = binary_opening(is_match, np.ones(min(_STRETCH, len(is_match)), bool))
-    return np.where(is_crowded, binary_dilation(stretches), is_match)
+    stretches = scipy.ndimage.binary_opening(is_match, np.ones(min(_STRETCH, len(is_match)), bool))
+    return np.where(is_crowded, scipy.ndimage.binary_dilation(stretches), is_match)

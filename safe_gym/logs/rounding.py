@@ -4,7 +4,7 @@ import math
 from typing import Literal
 
 import numpy as np
-from scipy.ndimage import grey_opening, maximum_filter1d
+import scipy
 
 from ..support.arrays import Array
 from ..support.jit import compiled
@@ -105,7 +105,7 @@ def _has_many_levels(values: Array) -> bool:
 
 def _shared_places(needed: Array) -> Array:
     """Zeros that end many values in a row were added after rounding, as in 0.400000."""
-    shared = grey_opening(needed, size=_PADDED_CELLS)
+    shared = scipy.ndimage.grey_opening(needed, size=_PADDED_CELLS)
     return np.where(shared == _ANY_PLACE, 0, shared)
 
 
@@ -115,5 +115,5 @@ def _places_of_largest(sizes: Array, places: Array) -> Array:
     Its weight would then depend on its own noise, so each takes the place of the largest nearby.
     """
     leading = np.floor(np.log10(np.maximum(sizes, 1e-300)))
-    most_digits = maximum_filter1d(np.maximum(leading - places, 0), _NEIGHBOURS)
-    return np.asarray(maximum_filter1d(leading, _NEIGHBOURS) - most_digits)
+    most_digits = scipy.ndimage.maximum_filter1d(np.maximum(leading - places, 0), _NEIGHBOURS)
+    return np.asarray(scipy.ndimage.maximum_filter1d(leading, _NEIGHBOURS) - most_digits)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import binary_opening
+import scipy
 
 from ..errors import SafeGymError
 from ..learning import transitions
@@ -121,7 +121,7 @@ def _is_held(
         ties = np.count_nonzero(is_tie)
         if 0 < ties < np.count_nonzero(kept):  # A state that never moves is at rest.
             if ties <= _MOST_CHANCE_TIES * len(kept):
-                is_tie = binary_opening(is_tie, np.ones(2, bool))
+                is_tie = scipy.ndimage.binary_opening(is_tie, np.ones(2, bool))
             is_held |= is_tie | np.append(False, (is_tie & is_chained)[:-1])
     return is_held
 
@@ -137,7 +137,8 @@ def _resets(
     may_reset &= signals.table.marks.keys().isdisjoint(("episode", "done"))
     # One bad row spoils two steps, and those clash with one more on each side.
     in_runs = np.count_nonzero(
-        binary_opening(is_impossible, np.ones(3, bool)) | binary_opening(is_jump, np.ones(5, bool))
+        scipy.ndimage.binary_opening(is_impossible, np.ones(3, bool))
+        | scipy.ndimage.binary_opening(is_jump, np.ones(5, bool))
     )
     most = max((_MOST_RESETS if may_reset else _MOST_GLITCHES) * steps, min(2, steps / 4))
     if count > most or in_runs > _MOST_JUMPS_IN_RUNS * steps:

@@ -42,8 +42,16 @@ def _file_of(module: str) -> Path | None:
 @cache
 def _imports_within(package: str, source: bytes) -> tuple[str, ...]:
     top = package.partition(".")[0]
-    named = (name for node in ast.walk(ast.parse(source)) for name in _bound_by(node, package))
+    named = (name for node in _statements(ast.parse(source)) for name in _bound_by(node, package))
     return tuple(name for name in named if name.partition(".")[0] == top)
+
+
+def _statements(node: ast.AST) -> Iterator[ast.AST]:
+    """At any depth. `ast.walk` would visit every expression too, at each import of the package."""
+    for block in ("body", "orelse", "finalbody", "handlers", "cases"):
+        for inner in getattr(node, block, ()):
+            yield inner
+            yield from _statements(inner)
 
 
 def _bound_by(node: ast.AST, package: str) -> Iterator[str]:

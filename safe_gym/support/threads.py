@@ -1,10 +1,16 @@
-"""Sharing an object among threads, and keeping the linear algebra on one."""
+"""Sharing an object or some work among threads, and keeping the linear algebra on one."""
 
+import os
 import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any
+from itertools import pairwise
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+_Result = TypeVar("_Result")
 
 
 class Lock:
@@ -31,3 +37,36 @@ def _thread_pools() -> Any:
 def one_blas_thread() -> Any:
     """Our matrices are small: threads slow them, and make the rounding vary by machine."""
     return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def in_parts(
+    work: Callable[[slice], _Result], count: int, least: int, per_core: int = 1
+) -> list[_Result]:
+    """`work` on consecutive slices of `count` items, on all cores if each gets `least` of them.
+
+    No result may depend on where the slices are cut. `work` may also be given an empty one.
+    """
+    if count < 2 * least or cores() < 2:
+        return [work(slice(0, count))]
+    work(slice(0, 0))  # A kernel then compiles on this thread, where Ctrl-C can stop it.
+    parts = min(count // least, cores() * per_core)
+    slices = [slice(*ends) for ends in pairwise(count * k // parts for k in range(parts + 1))]
+    try:
+        pool = _pool(os.getpid())
+        pool.submit(int)
+    except RuntimeError:  # Python is shutting down, or can start no thread.
+        return list(map(work, slices))
+    return list(pool.map(work, slices))
+
+
+@cache
+def cores() -> int:
+    from joblib import cpu_count  # It knows a container's limit, but is slow to import.
+
+    return int(cpu_count())
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process: a fork does not inherit threads."""
+    return ThreadPoolExecutor(cores())

@@ -10,8 +10,9 @@ import numpy as np
 from ...plant.system import System
 from ...support.arrays import Array, lattice
 from ...support.jit import compiled_long, compiled_part, inlined_part
+from ...support.threads import in_parts
 from .cells import Grid
-from .fixed_point import Witnesses
+from .fixed_point import CELLS_PER_THREAD, PARTS_PER_CORE, Witnesses
 from .plan import Plan, Scratch, any_marked, enter_cell, leverage, new_scratch, summed_area
 from .solve import Solution
 from .windows import Task, failures
@@ -148,16 +149,22 @@ def _add_boxes(search: _Search, listed: Array, found: Array, everything: bool) -
 
 @compiled_long
 def _fill(
-    search: _Search, listed: Array | None, witnesses: Witnesses, sets: ActionSets, first: int
+    search: _Search,
+    listed: Array | None,
+    witnesses: Witnesses,
+    first: int,
+    counts: Array,
+    commits: Array,
+    boxes: Array,
 ) -> int:
-    """From the cell `first` on, until the boxes might not fit. Returns the next cell.
+    """From the cell `first` to the end of `counts`, while the boxes fit. Returns the next cell.
 
     `listed` has each combination of the finite inputs' values, as a box over the others. It is
     None for one input with a range, which leaves much less to compile.
     """
-    plan, (starts, boxes, commits) = search.plan, sets
-    for cell in range(first, len(witnesses.action)):
-        count, found = 0, boxes[starts[cell] :]
+    plan, used = search.plan, 0
+    for cell in range(first, len(counts)):
+        count, found = 0, boxes[used:]
         if len(found) < search.most_boxes:
             return cell
         if enter_cell(plan, cell, search.work) and any_marked(
@@ -168,8 +175,8 @@ def _fill(
             if len(commits) and witnesses.duration[cell, 0] * witnesses.duration[cell, 1] > 1:
                 commits[cell] = not _certifies(search, found[0])
             count = 1 if len(commits) and commits[cell] else _boxes_of_cell(search, listed, found)
-        starts[cell + 1] = starts[cell] + count
-    return len(witnesses.action)
+        counts[cell], used = count, used + count
+    return len(counts)
 
 
 def action_sets(system: System, grid: Grid, solution: Solution) -> ActionSets:
@@ -179,14 +186,20 @@ def action_sets(system: System, grid: Grid, solution: Solution) -> ActionSets:
     values = lattice(np.array(each or [0.0]) for each in system.input_values)
     listed = np.where(choices.is_finite[:, None], values[..., None], choices.limits)
     along = -1 if choices.is_finite.all() else int(choices.is_finite.argmin())
-    scratch = new_scratch(), np.zeros(plan.inputs), np.zeros((plan.inputs, 2))
     most = max(2 * _MOST_SLABS_EACH_WAY, len(listed)) + 2
-    search = _Search(plan, task, choices.limits, along, most, *scratch)
-    cells, is_plain = len(witnesses.action), plan.inputs == len(listed) == 1
-    starts, commits = np.zeros(cells + 1, np.int32), np.zeros(len(witnesses.duration), bool)
-    boxes, done = np.zeros((0, plan.inputs, 2)), 0
-    while done < cells:
-        boxes = np.concatenate([boxes, np.zeros((max(len(boxes), cells + most), plan.inputs, 2))])
-        sets = ActionSets(starts, boxes, commits)
-        done = _fill(search, None if is_plain else listed, witnesses, sets, done)
-    return ActionSets(starts, boxes[: starts[-1]].copy(), commits)
+    cells, combinations = len(witnesses.action), None if plan.inputs == len(listed) == 1 else listed
+    counts, commits = np.zeros(cells, np.int32), np.zeros(len(witnesses.duration), bool)
+
+    def boxes_of(part: slice) -> Array:
+        scratch = new_scratch(), np.zeros(plan.inputs), np.zeros((plan.inputs, 2))
+        search = _Search(plan, task, choices.limits, along, most, *scratch)
+        found, room = [], np.zeros((part.stop - part.start + most, plan.inputs, 2))
+        first, own = part.start, counts[: part.stop]
+        while not found or first < part.stop:
+            stop = _fill(search, combinations, witnesses, first, own, commits, room)
+            found.append(room[: own[first:stop].sum()].copy())
+            first = stop
+        return np.concatenate(found)
+
+    boxes = np.concatenate(in_parts(boxes_of, cells, CELLS_PER_THREAD, PARTS_PER_CORE))
+    return ActionSets(np.append(0, counts).cumsum(dtype=np.int32), boxes, commits)

@@ -41,6 +41,9 @@ class Choices(NamedTuple):
         limits, finite = system.action_box.copy(), system.is_finite.copy()
         return Choices(limits, finite, gentle_first, long, np.zeros(inputs), np.zeros(inputs))
 
+    def with_own_scratch(self) -> Choices:
+        return self._replace(still=self.still.copy(), leverage=self.leverage.copy())
+
 
 def _ladder(system: System, shares: list[float]) -> Array:
     """Gentlest first, so that the backup policy does no more than it must."""

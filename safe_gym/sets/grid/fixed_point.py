@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ...support.arrays import Array
 from ...support.jit import compiled_long, inlined_part
+from ...support.threads import in_parts
 from .cells import Grid
 from .choices import Choices, choose, look_at_cell
 from .conditions import level_needed
@@ -19,6 +21,8 @@ NO_CORE = 1e100
 
 _LEVEL_RATIO = 2**-0.5
 _LEVELS = 100
+
+CELLS_PER_THREAD, PARTS_PER_CORE = 4096, 4  # Some parts of a grid are far more work than others.
 
 
 class Witnesses(NamedTuple):
@@ -137,24 +141,30 @@ class CellErosion:
         self._tried = np.zeros((grid.size, 2), np.int16)
 
     def prune(self, level: float) -> bool:
-        plan, choices, witnesses, tried = self._plan, self._choices, self.witnesses, self._tried
-        alive, work, action = witnesses.alive, new_scratch(), np.zeros((plan.inputs, 2))
+        witnesses, alive = self.witnesses, self.witnesses.alive
         settled = self._goal | (
             self._kept & (witnesses.level.max(initial=-np.inf, where=self._kept) <= level)
         )
         cells = np.flatnonzero(alive & ~settled)
-        failed, legs = np.empty_like(cells), np.zeros((MOST_LEGS, *LEG_SHAPE))
         while True:
-            blocked = summed_area(self._grid.with_ghosts(~alive))
-            state = witnesses, tried, action, work
-            lost = failed[: _try_one_hold(plan, choices, level, blocked, cells, *state, failed)]
-            if len(lost) and len(choices.for_many_holds):
-                lost = lost[: _try_detours(plan, choices, blocked, *state, legs, lost)]
+            mend = partial(self._mend, cells, level, summed_area(self._grid.with_ghosts(~alive)))
+            lost = np.concatenate(in_parts(mend, len(cells), CELLS_PER_THREAD, PARTS_PER_CORE))
             if not len(lost):
                 return bool((alive & ~self._goal).any())
             if self._kept[lost].any():
                 return False
             alive[lost], witnesses.level[lost] = False, -np.inf
+
+    def _mend(self, all_cells: Array, level: float, blocked: Array, part: slice) -> Array:
+        """The cells of this part that are left with no proof. It writes only their own rows."""
+        plan, choices, cells = self._plan, self._choices.with_own_scratch(), all_cells[part]
+        state = self.witnesses, self._tried, np.zeros((plan.inputs, 2)), new_scratch()
+        failed = np.empty_like(cells)
+        lost = failed[: _try_one_hold(plan, choices, level, blocked, cells, *state, failed)]
+        if len(choices.for_many_holds):
+            legs = np.zeros((MOST_LEGS, *LEG_SHAPE))
+            lost = lost[: _try_detours(plan, choices, blocked, *state, legs, lost)]
+        return lost
 
 
 def lowest_core(erosion: Erosion, V: Array) -> tuple[Witnesses, float]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import minimum_filter
+import scipy
 
 from ...plant.interval import Interval
 from ...plant.system import System
@@ -61,7 +61,7 @@ def holds_a_reading(cells: Array, grid: Grid, errors: Array) -> bool:
     """Whether all that some reading may stand for lies among the cells, as a start needs."""
     sides = np.minimum(np.maximum(2 * errors / grid.width, 1), 2 * np.array(grid.shape)).astype(int)
     beyond = np.where(grid.ghosts | grid.closed.any(axis=1), "nearest", "constant").tolist()
-    return bool(minimum_filter(cells.reshape(grid.shape), sides, mode=beyond).any())
+    return bool(scipy.ndimage.minimum_filter(cells.reshape(grid.shape), sides, mode=beyond).any())
 
 
 def solve(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from ...support.arrays import Array
 from .checker import returns
@@ -122,7 +122,9 @@ class Builder:
             "xatol": 0.2,
             "fatol": 1e-3,
         }
-        return np.asarray(minimize(self._score, first, method="Nelder-Mead", options=options).x)
+        return np.asarray(
+            scipy.optimize.minimize(self._score, first, method="Nelder-Mead", options=options).x
+        )
 
     def _havens(self, weights: Array) -> list[Record]:
         """The largest that is proved, and the largest with a snug envelope if that is another."""

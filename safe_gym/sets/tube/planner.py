@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import os
 import threading
-from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from functools import cache
-from itertools import pairwise
 
 import numpy as np
-from joblib import cpu_count
 
 from ...support.arrays import Array
+from ...support.threads import in_parts
 from . import steering
 from .checker import prove
 from .memory import remember
@@ -98,24 +94,5 @@ class Planner:
                 self.model, *scratch(self.model), self.havens, *copies, self.horizon, budget
             )
 
-        parts = min(_cores(), len(states) // _COPIES_PER_THREAD)
-        if parts < 2:
-            run(slice(None))
-        else:
-            cuts = [len(states) * part // parts for part in range(parts + 1)]
-            jobs = [_pool(os.getpid()).submit(run, slice(*ends)) for ends in pairwise(cuts)]
-            wait(jobs)
-            for job in jobs:
-                job.result()
+        in_parts(run, len(states), _COPIES_PER_THREAD)
         return checks
-
-
-@cache
-def _cores() -> int:
-    return int(cpu_count())
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process: a fork does not inherit threads."""
-    return ThreadPoolExecutor(_cores())

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy.linalg import expm, solve_discrete_are
-from scipy.optimize import least_squares
 
 from ...plant.formula import evaluate
 from ...plant.system import System
@@ -93,7 +93,7 @@ class Nominal:
                 [each[1] for each in parts]
             )
 
-        point = least_squares(
+        point = scipy.optimize.least_squares(
             lambda p: residuals(p)[0], wanted, lambda p: residuals(p)[1], method="lm", max_nfev=60
         ).x
         values, slopes = self.linearised(point)
