@@ -15,27 +15,21 @@ from safe_gym.sets.tube.tube_set import TubeSet
 
 from .common import header, resident_mb, row
 from .predictive import PLANTS
+from .turns import wall_times
 
-_ROLLOUTS, _ROLLOUT, _HELD = 25, 2048, 25
+_STEPS, _HELD = 51_200, 25
 _DT = 0.05
 
 
 def training() -> None:
     torch.set_num_threads(1)
     header("Plant", "Plain PPO", "`SafeAgent`", "Ratio")
+    runs = [
+        lambda env: PPO("MlpPolicy", env, seed=0, device="cpu").learn(_STEPS),
+        lambda env: SafeAgent(PPO, env, seed=0).learn(_STEPS),
+    ]
     for name, make in PLANTS.items():
-        learners, seconds = {}, np.zeros(2)
-        for _ in range(_ROLLOUTS):  # In turns, so that a change in load hits both.
-            for way, build in enumerate((PPO, SafeAgent)):
-                start = time.process_time()
-                if way not in learners:
-                    learners[way] = build((PPO if way else "MlpPolicy"), make(), seed=0)
-                model = learners[way].model if way else learners[way]
-                model.learn(_ROLLOUT, reset_num_timesteps=False)
-                seconds[way] += time.process_time() - start
-        start = time.process_time()
-        learners[1].learn(0)  # A run ends with one certificate.
-        seconds[1] += time.process_time() - start
+        seconds = wall_times(runs, make)
         row(name, *(f"{each:.0f} s" for each in seconds), f"{seconds[1] / seconds[0]:.2f}")
 
 

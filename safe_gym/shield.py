@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 
 from .certificate import Bounds, Certificate, parameter_bounds, value_bounds
 from .errors import SafeGymError
-from .learning import replay, transitions
+from .learning import arguments, replay, transitions
 from .learning.belief import Belief
-from .learning.estimators import stored_band
 from .learning.from_measurements import Measured
 from .learning.samples import readable_box, require_samples
 from .learning.steps import Steps
@@ -21,27 +20,18 @@ from .pilot import Pilot
 from .plant.system import System
 from .sets import paper
 from .sets.construction import Construction
-from .sets.grid.cells import MAX_GRID_INPUTS, MAX_GRID_STATES
-from .sets.grid.grid_set import GridSet
-from .sets.grid.sensed_set import SensedSet
 from .sets.interface import CertifiedSet, Problem
-from .sets.tube.tube_set import TubeSet
+from .sets.methods import kind_of_set, method_for
 from .support import files
 from .support.arrays import (
     Array,
-    as_rows,
     choice,
-    finite_rows,
     positive,
-    require_finite,
-    require_same_length,
 )
 from .support.threads import Lock
 
 SHIELD_FORMAT = 2
 MODES = ("invariant", "stabilize")
-
-METHODS = ("grid", "tube")
 
 _LEAST_GROWTH, _INFORMATION_GROWTH = 1.001, 1.05
 # The work of certifying, in cells, that one sample pays for.
@@ -84,7 +74,7 @@ class Shield:
         if construction.checks_grid_points:
             paper.terms(system)
         self.system, self.delta, self.mode = system, float(delta), mode
-        self.construction, self.method = construction, _method_for(system, method)
+        self.construction, self.method = construction, method_for(system, method)
         self._readable = readable_box(system)
 
     @property
@@ -121,15 +111,12 @@ class Shield:
     @property
     def budget(self) -> int | None:
         """The most plans that a tube's pilot checks in one step. A grid has none to set."""
-        region = self.certificate.region
-        return region.budget if isinstance(region, TubeSet) else None
+        return self.certificate.region.budget
 
     @budget.setter
     def budget(self, checks: int) -> None:
         with self.lock:
             old = self.certificate
-            if not isinstance(old.region, TubeSet):
-                raise SafeGymError('budget: only method "tube" has one; a grid just reads a table')
             self.certificate = Certificate(old.problem, old.region.with_budget(checks), old.samples)
 
     def pilot(self) -> Pilot:
@@ -156,15 +143,7 @@ class Shield:
         `bias` bounds any error that is not noise, such as rounding: one number for each unknown,
         or a row of them for each sample. An infinite one leaves that value out.
         """
-        rows, _ = as_rows(states, self.system.state_names, "states")
-        values, _ = as_rows(measurements, self.system.unknown_names, "measurements")
-        require_same_length(rows, values, "measurements")
-        for unknown in self.system.unknowns:
-            if unknown.noise is None:
-                raise SafeGymError(f"unknowns.{unknown.name}.noise: give it, to use measurements")
-        errors = np.zeros(values.shape)
-        if bias is not None:
-            errors += _sizes(bias, self.system.unknown_names, len(rows), "bias")
+        rows, values, errors = arguments.measured(self.system, states, measurements, bias)
         self.take_measurements(rows, values, None, errors)
 
     def take_measurements(
@@ -192,36 +171,14 @@ class Shield:
         is skipped. A step that starts at the reading where the one before ended is taken to follow
         it, unless its entry of `continues` is False. Returns the number used.
         """
-        system = self.system
-        before, _ = finite_rows(states, system.state_names, "states")
-        held, _ = finite_rows(actions, system.input_names, "actions")
-        after, _ = finite_rows(next_states, system.state_names, "next_states")
-        require_same_length(before, held, "actions")
-        require_same_length(before, after, "next_states")
-        error = system.precision
-        if precision is not None:
-            names = system.state_names + system.input_names
-            error = np.maximum(error, _sizes(precision, names, len(before), "precision"))
-        if np.shape(continues) not in ((), (len(before),)):
-            raise SafeGymError(f"continues: give one flag for each step, got {np.shape(continues)}")
-        return self.take_transitions(before, held, after, error=error, continues=continues)
+        steps = arguments.stepped(self.system, states, actions, next_states, precision, continues)
+        return self.take_transitions(steps)
 
     def take_transitions(
-        self,
-        *arrays: Array,
-        error: Array | None = None,
-        continues: Any,
-        origin: replay.Origin | None = None,
-        is_counted: bool = True,
+        self, steps: Steps, origin: replay.Origin | None = None, is_counted: bool = True
     ) -> int:
         """`observe_transitions`, for finite arrays of the right shape."""
-        system, (states, actions, next_states) = self.system, arrays
-        transitions.require_measurable(system)
-        sensors = np.append(system.sensor_errors, np.zeros(actions.shape[1]))
-        error = (
-            np.zeros((len(states), 1)) + sensors + (system.precision if error is None else error)
-        )
-        steps = Steps(states, actions, next_states, error, np.full(len(states), continues, bool))
+        transitions.require_measurable(self.system)
         with self.lock:
             return self._belief.add_steps(steps, origin, is_counted)
 
@@ -268,7 +225,7 @@ class Shield:
     def _issue(self, previous: CertifiedSet | None) -> None:
         with self.lock:
             problem = self._problem()
-            region = _kind_of_set(self.system, self.method).certify(problem, previous)
+            region = kind_of_set(self.system, self.method).certify(problem, previous)
             self.certificate = Certificate(problem, region, self.samples)
             self._revision, self._information = self._belief.revision, self._belief.information
             self._look_later()
@@ -298,11 +255,8 @@ class Shield:
         }
 
     def _arrays(self) -> dict[str, Any]:
-        problem = self.certificate.problem
-        arrays = {"certified_parameters": problem.parameters}
-        for index, band in enumerate(problem.bands):
-            arrays[f"certified_band{index}"] = np.array([band.nodes.low, band.nodes.high])
-        return arrays | self._belief.to_arrays() | self.certificate.region.to_arrays()
+        problem, region = self.certificate.problem, self.certificate.region
+        return problem.to_arrays() | self._belief.to_arrays() | region.to_arrays()
 
     @staticmethod
     def load(path: files.PathLike) -> Shield:
@@ -318,44 +272,11 @@ class Shield:
             system, header["delta"], header["mode"], header["representation"], construction
         )
         shield._belief = Belief(system, shield.delta, construction, arrays)
-        bands = [
-            stored_band(band, arrays[f"certified_band{index}"])
-            for index, band in enumerate(shield._belief.last_bands)
-        ]
-        box = system.parameter_box
-        parameters = files.shaped(arrays.get("certified_parameters", box), box.shape, np.float64)
-        problem = Problem(system, bands, shield.mode, construction, parameters)
-        region, samples = (
-            _kind_of_set(system, shield.method).from_arrays(system, arrays),
-            header["samples"],
-        )
+        problem = Problem(system, shield._belief.last_bands, shield.mode, construction)
+        problem, samples = problem.with_stored_bounds(arrays), header["samples"]
+        region = kind_of_set(system, shield.method).from_arrays(system, arrays)
         shield.certificate = Certificate(problem, region, int(samples))
         shield._revision = -int(header.get("is_behind", samples < shield.samples))
         shield._information = float(header["information"])
         shield._look_later()
         return shield
-
-
-def _kind_of_set(system: System, method: str) -> type[CertifiedSet]:
-    if method == "tube":
-        return TubeSet
-    return SensedSet if system.sensor_errors.any() else GridSet
-
-
-def _method_for(system: System, method: str) -> str:
-    fits = len(system.state_box) <= MAX_GRID_STATES and len(system.input_box) <= MAX_GRID_INPUTS
-    if choice(method, ("auto", *METHODS), "method") == "auto":
-        return "grid" if fits else "tube"
-    if method == "grid" and not fits:
-        raise SafeGymError(
-            f'method "grid" takes at most {MAX_GRID_STATES} states and {MAX_GRID_INPUTS} inputs, '
-            f'and this plant has {len(system.state_box)} and {len(system.input_box)}. Use "tube"'
-        )
-    return method
-
-
-def _sizes(values: ArrayLike, names: tuple[str, ...], samples: int, what: str) -> Array:
-    """One row for each sample, or else the largest of the rows given."""
-    sizes = np.abs(as_rows(values, names, what)[0])
-    require_finite(np.minimum(sizes, 1.0) if what == "bias" else sizes, what)
-    return np.asarray(sizes if len(sizes) == samples else sizes.max(axis=0, initial=0.0))

@@ -40,8 +40,15 @@ def _copied(value: Any) -> Any:
     return value.copy() if type(value) is np.ndarray else copy.deepcopy(value)
 
 
+class _Vector(DummyVecEnv):
+    def _obs_from_buf(self) -> Any:
+        """The same holds for an array of observations."""
+        whole = self.buf_obs.get(None)  # type: ignore[call-overload]
+        return super()._obs_from_buf() if whole is None else whole.copy()
+
+
 def vector_of(copies: Sequence[Copy]) -> DummyVecEnv:
-    vector = DummyVecEnv([partial(getattr, each, "env") for each in copies])
+    vector = _Vector([partial(getattr, each, "env") for each in copies])
     vector.buf_infos = _Infos(vector.buf_infos)
     return vector
 
@@ -63,7 +70,7 @@ def for_evaluation(
     while isinstance(env, _REPLACED):
         env = env.venv
     plant, own = env, []
-    if not isinstance(plant, VecEnv) or type(plant) is DummyVecEnv:
+    if not isinstance(plant, VecEnv) or type(plant) in (DummyVecEnv, _Vector):
         given: list[Any] = plant.envs if isinstance(plant, DummyVecEnv) else [plant]
         own = [copies.spare() if each is None else Copy.of(each) for each in given]
         # To evaluate on a plant of training would move it in the middle of an episode.

@@ -121,7 +121,7 @@ class Guard:
         """Check states that a reset gave."""
         self.teacher.note_jump(rows)
         if len(states) == len(self.has_proof):
-            self.flush()
+            self.teacher.end_episodes()
         self.has_proof[rows] = self.is_refuted[rows] = self._all_have_proofs = False
         if self._acting is None:
             return

@@ -9,11 +9,13 @@ import numpy as np
 
 from safe_gym import Shield
 from safe_gym.learning import replay, transitions
+from safe_gym.learning.steps import Steps
 from safe_gym.plant.unknown import SlopeUnknown
 from safe_gym.support.arrays import Array, as_rows, require_finite, require_same_length
 
 # Explaining transitions costs about the same for one as for many, so they wait for a batch.
 _LEAST_BATCH, _LARGEST_BATCH = 64, 1024
+_EARLY_SAMPLES = 4096
 _RUN_WITH_SENSORS = 96  # Steps of each copy, so that a batch holds long runs.
 _STEPS_BETWEEN_LOOKS = 16
 
@@ -80,6 +82,14 @@ class Teacher:
                 self._has_warned = True
                 warnings.warn(replay.WARNING, stacklevel=1)
 
+    def end_episodes(self) -> None:
+        """Bring the shield up to date, while that is cheap or each episode still teaches much."""
+        shield = self._shield
+        if self._waiting and (
+            shield.samples < _EARLY_SAMPLES or transitions.structure(shield.system).is_direct
+        ):
+            self.flush()
+
     def flush(self) -> None:
         if not self._waiting:
             return
@@ -88,12 +98,10 @@ class Teacher:
         order = np.argsort(copies, kind="stable")
         copies, episodes = copies[order], episodes[order]
         continues = (np.diff(copies, prepend=-1) == 0) & (np.diff(episodes, prepend=-1) == 0)
-        self._shield.take_transitions(
-            *(part[order] for part in steps),
-            continues=continues,
-            origin=(self._streams, copies),
-            is_counted=not self._waiting_are_measured,
-        )
+        states, inputs, next_states = (part[order] for part in steps)
+        system, origin = self._shield.system, (self._streams, copies)
+        observed = Steps.observed(system, states, inputs, next_states, system.precision, continues)
+        self._shield.take_transitions(observed, origin, is_counted=not self._waiting_are_measured)
 
 
 def were_overwritten(before: Array, last: Array, restarts: Array) -> Array:

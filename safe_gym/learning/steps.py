@@ -23,6 +23,20 @@ class Steps(NamedTuple):
     continues: Array  # Whether the true state is the one at which the row above ended.
 
     @staticmethod
+    def observed(
+        system: System,
+        states: Array,
+        actions: Array,
+        next_states: Array,
+        rounding: Array,
+        continues: Any,
+    ) -> Steps:
+        """`rounding` and `continues` hold for all steps, or have a row for each."""
+        sensors = np.append(system.sensor_errors, np.zeros(actions.shape[1]))
+        error = np.zeros((len(states), 1)) + sensors + rounding
+        return Steps(states, actions, next_states, error, np.full(len(states), continues, bool))
+
+    @staticmethod
     def stored(system: System, arrays: Mapping[str, Array]) -> Steps:
         """From a saved shield's arrays; with none, no steps."""
         count, n, m = len(arrays.get("states", ())), len(system.state_box), len(system.input_box)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import SafeGymError
 from ..learning import transitions
+from ..learning.steps import Steps as Transitions
 from ..plant.system import System
 from ..shield import Shield
 from ..support import files
@@ -155,12 +156,10 @@ def _teach_steps(
 ) -> None:
     if is_measured:
         shield.bounds(steps.states[0])  # This brings the bands up to date.
-    used = shield.take_transitions(
-        *(each[rows] for each in (steps.states, steps.actions, steps.next_states)),
-        error=steps.precision[rows],
-        continues=(steps.continues & np.append(False, rows[:-1]))[rows],
-        is_counted=not is_measured,
-    )
+    continues = steps.continues & np.append(False, rows[:-1])
+    parts = steps.states, steps.actions, steps.next_states, steps.precision, continues
+    observed = Transitions.observed(shield.system, *(each[rows] for each in parts))
+    used = shield.take_transitions(observed, is_counted=not is_measured)
     tally.count(tally.used - used, "whose path may leave the state box, or cannot be bounded")
 
 

@@ -9,10 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import SafeGymError
+from ..learning.estimators import stored_band
 from ..learning.gp.band import Band
 from ..plant.interval import Interval
 from ..plant.system import System
 from ..support.arrays import Array
+from ..support.files import shaped
 from .construction import Construction
 from .diagnosis import Diagnosis
 from .diagnosis import Edge as Edge  # Stored certificates name it here.
@@ -39,26 +42,42 @@ class Problem:
         middles = np.repeat(self.parameters.mean(axis=1, keepdims=True), 2, axis=1)
         return replace(self, bands=bands, construction=Construction(), parameters=middles)
 
+    def to_arrays(self) -> dict[str, Array]:
+        arrays = {"certified_parameters": self.parameters}
+        for index, band in enumerate(self.bands):
+            arrays[f"certified_band{index}"] = np.array([band.nodes.low, band.nodes.high])
+        return arrays
+
+    def with_stored_bounds(self, arrays: Mapping[str, Array]) -> Problem:
+        bands = [
+            stored_band(band, arrays[f"certified_band{index}"])
+            for index, band in enumerate(self.bands)
+        ]
+        box = self.system.parameter_box
+        parameters = shaped(arrays.get("certified_parameters", box), box.shape, np.float64)
+        return replace(self, bands=bands, parameters=parameters)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"parameters": np.empty((0, 2))} | state)  # Format 1 had none.
 
 
 class CertifiedSet(ABC):
-    """S_n and D_n, which never change once built. States are (N, n), float64 and C-ordered.
+    """The certified states and their actions, which never change once built.
 
-    They are as observed: each is within its sensor's error of the truth, and angles may lie
-    outside their box.
+    States are (N, n), float64 and C-ordered. They are as observed: each is within its sensor's
+    error of the truth, and angles may lie outside their box.
     """
 
     core_level: float | None
     cost: int  # The work of one `certify`, in cells or their like.
     is_sampled = False  # Whether `share` is only an estimate.
     memory_width = 0  # The numbers that a pilot must keep for each copy of the plant.
+    budget: int | None = None  # The most plans that a pilot checks in a step, if it checks any.
 
     @classmethod
     @abstractmethod
     def certify(cls, problem: Problem, previous: Any = None) -> CertifiedSet:
-        """The set for these bands. It contains `previous`, a set of the same class."""
+        """The set for these bounds. `previous` is of the same class, and a grid contains it."""
 
     @classmethod
     @abstractmethod
@@ -67,12 +86,15 @@ class CertifiedSet(ABC):
     @abstractmethod
     def to_arrays(self) -> dict[str, Any]: ...
 
+    def with_budget(self, budget: int) -> CertifiedSet:
+        raise SafeGymError('budget: only method "tube" has one; a grid just reads a table')
+
     @abstractmethod
     def contains(self, states: Array) -> Array: ...
 
     @abstractmethod
     def project(self, states: Array, actions: Array) -> int:
-        """Correct `actions` in place. Return -1, or the first row not finite or not in S_n."""
+        """Correct `actions` in place. Return -1, or the first row not finite or not certified."""
 
     def begin(self, states: Array, memory: Array) -> Array:
         """Whether each start is proved. Fill its row of `memory`, which comes as zeros."""
@@ -92,12 +114,12 @@ class CertifiedSet(ABC):
 
     @abstractmethod
     def backup(self, states: Array) -> Array:
-        """One certified action for each state, all of which are in S_n."""
+        """One certified action for each state, all of which are certified."""
 
     @property
     @abstractmethod
     def share(self) -> float:
-        """The volume of S_n over that of the state box."""
+        """The set's volume over that of the state box."""
 
     @property
     def is_empty(self) -> bool:

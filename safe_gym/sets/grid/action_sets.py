@@ -193,7 +193,8 @@ def action_sets(system: System, grid: Grid, solution: Solution) -> ActionSets:
     def boxes_of(part: slice) -> Array:
         scratch = new_scratch(), np.zeros(plan.inputs), np.zeros((plan.inputs, 2))
         search = _Search(plan, task, choices.limits, along, most, *scratch)
-        found, room = [], np.zeros((part.stop - part.start + most, plan.inputs, 2))
+        room = np.zeros((part.stop - part.start + most, plan.inputs, 2))
+        found: list[Array] = []
         first, own = part.start, counts[: part.stop]
         while not found or first < part.stop:
             stop = _fill(search, combinations, witnesses, first, own, commits, room)

@@ -1,7 +1,7 @@
 """The two proofs: that a haven returns into itself, and that a plan leads safely into one."""
 
 from ...support.arrays import Array
-from ...support.jit import compiled_inner, compiled_part, inlined_part
+from ...support.jit import compiled_inner, compiled_long, compiled_part, inlined_part
 from .conditions import inputs_fit, is_inside, meets_constraints, rests
 from .flow import add_columns, flow
 from .guide import choose_input, shy_away, tame
@@ -106,7 +106,7 @@ def _lands(model: Model, work: Workspace, haven: Record, is_safe: bool, is_last:
     return False
 
 
-@compiled_inner
+@compiled_long
 def prove(
     model: Model, work: Workspace, haven: Record, state: Array, guide: Array, horizon: int
 ) -> tuple[bool, int]:

@@ -10,7 +10,6 @@ import numpy as np
 
 from ...errors import SafeGymError
 from ...plant.interval import Interval
-from ...plant.system import System
 from ...support.arrays import Array
 from ..diagnosis import Diagnosis, Edge
 from ..interface import Problem
@@ -18,18 +17,12 @@ from .memory import table_shape
 from .planner import Planner
 from .wanting import why_no_haven
 
-_DRAWS = 256
 _BISECTIONS = 7
 _NEAR = 0.05  # Of a state's range.
 
 
-def draws(system: System) -> Array:
-    low, high = system.state_box.T
-    return np.random.default_rng(0).uniform(low, high, (_DRAWS, len(low)))
-
-
 class TubeDiagnosis(Diagnosis):
-    """`sampled` tells which of `draws` the set contains."""
+    """`sampled` tells which of the planner's `draws` the set contains."""
 
     def __init__(
         self,
@@ -50,7 +43,7 @@ class TubeDiagnosis(Diagnosis):
 
     def points(self) -> Array:
         """The havens stand in for a set too small for any sample to find."""
-        found = draws(self._system)[self._sampled()]
+        found = self._planner.draws[self._sampled()]
         return np.asarray(found if len(found) else self._homes)
 
     def frontier(self) -> Array:

@@ -3,7 +3,7 @@
 import math
 
 from ...support.arrays import Array
-from ...support.jit import compiled_inner, compiled_part, inlined_part
+from ...support.jit import compiled_inner, compiled_long, compiled_part, inlined_part
 from .lanes import LANES, blend, combine, copy, fill, padded, weigh
 from .model import Model
 from .programme import LOWER, UPPER, VALUE, WEIGHT, Programme
@@ -116,7 +116,7 @@ def _set_landing(model: Model, work: Workspace, qp: Programme, haven: Record, k:
         _set_constraint(model, qp, k, index, margin, normal, knot)
 
 
-@compiled_inner
+@compiled_long
 def linearise(
     model: Model, work: Workspace, qp: Programme, haven: Record, holds: int, horizon: int
 ) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ...support.arrays import Array
 from ...support.threads import in_parts
 from . import steering
 from .checker import prove
-from .memory import remember
+from .memory import remember, table_shape
 from .model import Model
 from .optimiser import apply_change, guide_to_rest, linearise
 from .programme import Programme, solve
@@ -22,7 +23,8 @@ _CHECKS, _ROUNDS = 14, 250
 _FREEDOM = 0.5
 _CAP = 300.0
 _HOPELESS = 4  # Programmes in a row that pass the cap.
-_COPIES_PER_THREAD = 2
+_COPIES_PER_THREAD, _PARTS_PER_CORE = 2, 8  # A search that fails is far more work than the others.
+_DRAWS = 256
 
 _local = threading.local()
 
@@ -51,6 +53,26 @@ class Planner:
         """Whether a plan from this observation is proved. If so, `memory` gets it."""
         horizons = sorted({min(times * self.horizon, MAX_HOLDS) for times in (1, 2, 4)})
         return any(self.reaches(state, horizon, memory) for horizon in horizons)
+
+    def proves(self, states: Array) -> Array:
+        """For each observation, whether `plan` succeeds."""
+
+        def search(rows: slice) -> Array:
+            table = np.zeros(table_shape(self.model.states, self.model.inputs))
+            # A copy is always one kind of array, and so needs one compilation.
+            return np.array([self.plan(state.copy(), table) for state in states[rows]], bool)
+
+        return np.concatenate(in_parts(search, len(states), _COPIES_PER_THREAD, _PARTS_PER_CORE))
+
+    @property
+    def draws(self) -> Array:
+        """The same states of the box each time, from which shares are estimated."""
+        low, high = self.model.box[: self.model.states].T
+        return np.random.default_rng(0).uniform(low, high, (_DRAWS, len(low)))
+
+    @cached_property
+    def proved_draws(self) -> Array:
+        return self.proves(self.draws)
 
     def reaches(self, state: Array, horizon: int, memory: Array | None = None) -> bool:
         low, high = self.model.box[: self.model.states].T

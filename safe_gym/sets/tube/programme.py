@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...support.arrays import Array
-from ...support.jit import compiled_inner, inlined_part
+from ...support.jit import compiled_long, inlined_part
 from .lanes import LANES, blend, combine, copy, dot, fill, padded
 from .model import Model
 from .workspace import MAX_HOLDS, aligned
@@ -140,7 +140,7 @@ def _balance(qp: Programme, size: int, width: int) -> int:
         size -= 1
 
 
-@compiled_inner
+@compiled_long
 def solve(
     model: Model, qp: Programme, count: int, offset: Array, freedom: float, cap: float, rounds: int
 ) -> float:

@@ -16,7 +16,7 @@ from ...support.files import shaped
 from ..construction import Construction
 from ..interface import CertifiedSet, Problem
 from . import storage
-from .diagnosis import TubeDiagnosis, draws
+from .diagnosis import TubeDiagnosis
 from .growth import first_planner, next_planner, widths
 from .memory import COUNTERS, LENGTH, POSITION, table_shape
 from .planner import Planner
@@ -51,6 +51,7 @@ class TubeSet(CertifiedSet):
     were last sought.
     """
 
+    budget: int
     core_level = None
     is_sampled = True
     cost = 2000
@@ -104,8 +105,10 @@ class TubeSet(CertifiedSet):
         return any(planner.plan(state, table) for planner in self._planners)
 
     def contains(self, states: Array) -> Array:
-        table = np.zeros(self._shape)
-        return np.array([self._plan(state, table) for state in states], bool)
+        found = np.zeros(len(states), bool)
+        for planner in self._planners:
+            found[~found] = planner.proves(states[~found])
+        return found
 
     def begin(self, states: Array, memory: Array) -> Array:
         tables = np.zeros((len(states), *self._shape))
@@ -165,7 +168,11 @@ class TubeSet(CertifiedSet):
 
     @cached_property
     def _sampled(self) -> Array:
-        return self.contains(draws(self._system))
+        *newer, first = self._planners
+        found, states = first.proved_draws.copy(), first.draws
+        for planner in newer:
+            found[~found] = planner.proves(states[~found])
+        return found
 
     @property
     def share(self) -> float:
