@@ -1,4 +1,4 @@
-"""D_n: for each cell of the readings, boxes of certified actions grown outward from its witness.
+"""For each cell of the readings, boxes of certified actions grown outward from its witness.
 
 Along an input that takes a range every corner is a float32, so a cast never leaves the box.
 """
@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...plant.system import System
 from ...support.arrays import Array, lattice
 from ...support.jit import compiled_long, compiled_part, inlined_part
 from ...support.threads import in_parts
+from ..interface import Problem
 from .cells import Grid
 from .fixed_point import CELLS_PER_THREAD, PARTS_PER_CORE, Witnesses
 from .plan import Plan, Scratch, any_marked, enter_cell, leverage, new_scratch, summed_area
@@ -20,6 +20,7 @@ from .windows import Task, failures
 # With two inputs, the set is cut into slabs across the second.
 _SLABS = 12
 _MOST_SLABS_EACH_WAY = 24
+_RUN = 16  # Most cells allow every action, and so many in a row can share the proof.
 
 
 class ActionSets(NamedTuple):
@@ -36,6 +37,7 @@ class _Search(NamedTuple):
     limits: Array
     along: int  # The first input that takes a range, or -1.
     most_boxes: int  # That one cell may need room for.
+    run: int
     work: Scratch
     resolution: Array  # The smallest step worth taking along each input.
     piece: Array
@@ -112,11 +114,25 @@ def _add_slabs(search: _Search, found: Array, count: int, side: int) -> int:
 
 
 @inlined_part
-def _boxes_of_cell(search: _Search, listed: Array | None, found: Array) -> int:
+def _run_is_free(search: _Search, cell: int) -> bool:
+    """Whether every action is certified all along the run that holds this cell."""
+    plan, work, column = search.plan, search.work, cell % search.plan.reading_shape[2]
+    first = cell - column % search.run
+    last = min(first + search.run, cell - column + plan.reading_shape[2]) - 1
+    if not enter_cell(plan, last, work):
+        return False
+    far_face, far_cell = work.window[2, 1], work.cell[2, 1]
+    is_on_grid = enter_cell(plan, first, work)
+    work.window[2, 1], work.cell[2, 1] = far_face, far_cell
+    return is_on_grid and _certifies(search, search.limits)
+
+
+@inlined_part
+def _boxes_of_cell(search: _Search, listed: Array | None, is_free: bool, found: Array) -> int:
     """found[0] comes as the witness. Returns the number of boxes."""
     plan, limits, first = search.plan, search.limits, found[0]
-    everything = _certifies(search, limits)
-    for j in range(plan.inputs):
+    everything = is_free or _certifies(search, limits)
+    for j in range(0 if everything else plan.inputs):
         coarsest = (limits[j, 1] - limits[j, 0]) / (256 if plan.inputs == 1 else 32)
         search.resolution[j] = min(coarsest, 0.5 / leverage(plan, j, search.work))
     if everything:
@@ -162,11 +178,13 @@ def _fill(
     `listed` has each combination of the finite inputs' values, as a box over the others. It is
     None for one input with a range, which leaves much less to compile.
     """
-    plan, used = search.plan, 0
+    plan, used, is_free = search.plan, 0, False
     for cell in range(first, len(counts)):
         count, found = 0, boxes[used:]
         if len(found) < search.most_boxes:
             return cell
+        if cell == first or cell % plan.reading_shape[2] % search.run == 0:
+            is_free = _run_is_free(search, cell)
         if enter_cell(plan, cell, search.work) and any_marked(
             search.task.sources, search.work.cell
         ):
@@ -174,12 +192,15 @@ def _fill(
                 found[0, j, 0] = found[0, j, 1] = witnesses.action[cell, j]
             if len(commits) and witnesses.duration[cell, 0] * witnesses.duration[cell, 1] > 1:
                 commits[cell] = not _certifies(search, found[0])
-            count = 1 if len(commits) and commits[cell] else _boxes_of_cell(search, listed, found)
+            is_bound = len(commits) > 0 and commits[cell]
+            count = 1 if is_bound else _boxes_of_cell(search, listed, is_free, found)
         counts[cell], used = count, used + count
     return len(counts)
 
 
-def action_sets(system: System, grid: Grid, solution: Solution) -> ActionSets:
+def action_sets(problem: Problem, grid: Grid, solution: Solution) -> ActionSets:
+    system = problem.system
+    run = 1 if problem.construction.checks_grid_points else _RUN  # The paper tests single cells.
     plan, choices, goal, witnesses, level = solution
     sources, blocked = grid.with_ghosts(witnesses.alive & ~goal), grid.with_ghosts(~witnesses.alive)
     task = Task(summed_area(sources), summed_area(blocked), level, sources, sources)
@@ -192,7 +213,7 @@ def action_sets(system: System, grid: Grid, solution: Solution) -> ActionSets:
 
     def boxes_of(part: slice) -> Array:
         scratch = new_scratch(), np.zeros(plan.inputs), np.zeros((plan.inputs, 2))
-        search = _Search(plan, task, choices.limits, along, most, *scratch)
+        search = _Search(plan, task, choices.limits, along, most, run, *scratch)
         room = np.zeros((part.stop - part.start + most, plan.inputs, 2))
         found: list[Array] = []
         first, own = part.start, counts[: part.stop]

@@ -49,7 +49,7 @@ class GridSet(CertifiedSet):
             grid = previous._grid
             solution = solve(problem, grid, previous._witnesses, previous._level)
         system = problem.system
-        actions = action_sets(system, grid, solution)
+        actions = action_sets(problem, grid, solution)
         region = cls(system, grid, solution.witnesses, solution.level, actions)
         if len(solution.choices.for_many_holds) and not region.memory_width:
             old = previous._witnesses if previous else no_witnesses(system, grid)
