@@ -16,8 +16,8 @@ from safe_gym.support.arrays import Array
 
 from .integrator import Arc, Columns
 
-_SPLITS = np.linspace(0, 1, 9)
-_DEPTH = 8
+# Where to split a piece, and how often. Both go as fine; for few copies, a round's cost is fixed.
+_FOR_MANY, _FOR_FEW, _FEW = (np.linspace(0, 1, 9), 8), (np.linspace(0, 1, 65), 4), 4
 _MOST_PIECES = 20_000
 _CELLS, _LATTICE_AXES = 20_000, 3
 
@@ -56,9 +56,10 @@ class Margin(ABC):
     def _search(self, arc: Arc, disturbances: Columns, copies: Array, broken: Array) -> None:
         """Split each doubtful piece of the cubic until it is cleared or a violation shows."""
         begin, width = np.zeros(len(copies)), 1.0
-        for _ in range(_DEPTH):
-            t = begin[:, None] + width * _SPLITS
-            width *= _SPLITS[1]
+        splits, depth = _FOR_FEW if len(copies) <= _FEW else _FOR_MANY
+        for _ in range(depth):
+            t = begin[:, None] + width * splits
+            width *= splits[1]
             part = Arc(*(_of_copies(columns, copies) for columns in arc))
             values = [*part.start, *_of_copies(disturbances, copies)]
             for axis in self._axes:

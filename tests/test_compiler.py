@@ -78,6 +78,9 @@ def test_a_change_reaches_every_caller_and_nothing_else_recompiles(toy):
         "from .constants import *",
         "from .inner import PAD",
         "def late():\n    from .inner.deep import PAD",
+        "try:\n    pass\nexcept ImportError:\n    from .inner import PAD",
+        "match 0:\n    case _:\n        import toy.inner",
+        "if 0:\n    pass\nelse:\n    import toy.inner",
     ],
 )
 def test_every_form_of_import_is_followed(toy, statement):

@@ -117,7 +117,7 @@ class Agent:
         self._resume_episodes()
         end = steps + (0 if options["reset_num_timesteps"] else self.model.num_timesteps)
         with own_run(self.model, self._runs, name, options["reset_num_timesteps"]):
-            self.model.learn(steps, callbacks, **options)
+            self.model.learn(steps, callbacks if callbacks[1:] else callbacks[0], **options)
         if self.model.num_timesteps >= end:  # Stopped by a callback, SB3 misses its last step.
             self._watch = Watch(each.env for each in self._copies.training)
         return self

@@ -14,7 +14,6 @@ from safe_gym.support.arrays import Array
 from safe_gym.support.jit import compiled
 
 _LONGEST_BATCH = 64
-_NO_MEAN = np.zeros(1)
 
 
 class ScaledArray(np.ndarray):
@@ -93,7 +92,9 @@ class BatchedNormalize(VecNormalize):
             return self._marked(observations), *others
         observations, rewards, dones, infos = self.venv.step_wait()
         self.old_obs, self.old_reward = observations, rewards
-        self.returns = self.returns * self.gamma + rewards
+        values = observations if observations.dtype == np.float32 else observations.astype(float)
+        before = self.returns
+        scaled, scaled_rewards, self.returns = _step(values, rewards, before, *self._constants())
         self._unseen.append((observations, self.returns))
         if len(self._unseen) >= self._batch:
             seen, returns = map(np.concatenate, zip(*self._unseen, strict=True))
@@ -101,24 +102,43 @@ class BatchedNormalize(VecNormalize):
             self.ret_rms.update(returns)
             self._unseen = []
             self._refresh()
-        if np.count_nonzero(dones):
+            scaled, scaled_rewards, _ = _step(values, rewards, before, *self._constants())
+        if True in dones.tolist():
             self.returns = self.returns * ~dones
             for info in infos:
                 if "terminal_observation" in info:
                     info["terminal_observation"] = self.normalize_obs(info["terminal_observation"])
-        if self.norm_reward:
-            rewards = _scaled(rewards, _NO_MEAN, self._scales[1], float(self.clip_reward))
-        values = observations if observations.dtype == np.float32 else observations.astype(float)
-        scaled = _scaled(values, self._mean, self._scales[0], float(self.clip_obs))
-        return scaled, rewards, dones, infos
+        return scaled, scaled_rewards if self.norm_reward else rewards, dones, infos
+
+    def _constants(self) -> tuple[Any, ...]:
+        limits = float(self.clip_obs), float(self.clip_reward)
+        return self._mean, *self._scales, float(self.gamma), *limits
 
 
 @compiled
-def _scaled(values: Array, mean: Array, scale: Array, limit: float) -> Array:
-    """One call in place of NumPy's five. `mean` and `scale` are flat, and repeat for each row."""
-    result = np.empty(values.shape, np.float32)
+def _step(
+    values: Array,
+    rewards: Array,
+    returns: Array,
+    mean: Array,
+    scale: Array,
+    reward_scale: Array,
+    gamma: float,
+    limit: float,
+    reward_limit: float,
+) -> tuple[Array, Array, Array]:
+    """The scaled observations and rewards, and the new returns: one call for NumPy's twelve.
+
+    `mean` and `scale` are flat, and repeat for each row.
+    """
+    scaled = np.empty(values.shape, np.float32)
     for index in range(values.size):
         column = index % len(mean)
         value = (values.flat[index] - mean[column]) * scale[column]
-        result.flat[index] = -limit if value < -limit else limit if value > limit else value
-    return result
+        scaled.flat[index] = -limit if value < -limit else limit if value > limit else value
+    scaled_rewards, new_returns = np.empty(len(rewards), np.float32), np.empty(len(rewards))
+    for row in range(len(rewards)):
+        value, limit = rewards[row] * reward_scale[0], reward_limit
+        scaled_rewards[row] = -limit if value < -limit else limit if value > limit else value
+        new_returns[row] = returns[row] * gamma + rewards[row]
+    return scaled, scaled_rewards, new_returns

@@ -27,13 +27,6 @@ from .penalty import Penalty
 _REPLACED = (VecNormalize, VecShieldWrapper, VecTransposeImage, LearnerView, Recorder)
 
 
-class _Infos(list[dict[str, Any]]):
-    """SB3 copies these deeply at every step, which by its usual route costs as much as a shield."""
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> list[dict[str, Any]]:
-        return [{key: _copied(value) for key, value in info.items()} for info in self]
-
-
 def _copied(value: Any) -> Any:
     if type(value) in (float, bool, int):
         return value
@@ -41,16 +34,26 @@ def _copied(value: Any) -> Any:
 
 
 class _Vector(DummyVecEnv):
-    def _obs_from_buf(self) -> Any:
-        """The same holds for an array of observations."""
-        whole = self.buf_obs.get(None)  # type: ignore[call-overload]
-        return super()._obs_from_buf() if whole is None else whole.copy()
+    """SB3's own step copies its results by a route that costs as much as a shield."""
+
+    def step_wait(self) -> Any:
+        observations = self.buf_obs.get(None)  # type: ignore[call-overload]
+        if observations is None:  # They are dicts.
+            return super().step_wait()
+        rewards, dones, actions = self.buf_rews, self.buf_dones, self.actions
+        for row, env in enumerate(self.envs):
+            observation, rewards[row], is_over, is_cut, own = env.step(actions[row])
+            info = self.buf_infos[row] = {key: _copied(value) for key, value in own.items()}
+            info["TimeLimit.truncated"], dones[row] = is_cut and not is_over, is_over or is_cut
+            if is_over or is_cut:
+                info["terminal_observation"] = _copied(observation)
+                observation, self.reset_infos[row] = env.reset()
+            observations[row] = observation
+        return observations.copy(), rewards.copy(), dones.copy(), list(self.buf_infos)
 
 
 def vector_of(copies: Sequence[Copy]) -> DummyVecEnv:
-    vector = _Vector([partial(getattr, each, "env") for each in copies])
-    vector.buf_infos = _Infos(vector.buf_infos)
-    return vector
+    return _Vector([partial(getattr, each, "env") for each in copies])
 
 
 def shielded(plant: VecEnv, guard: Guard, learn: bool) -> VecShieldWrapper:

@@ -84,6 +84,10 @@ class VecShieldWrapper(VecEnvWrapper):
         self._tally.clear()
         return observations
 
+    def close(self) -> None:
+        super().close()
+        self.guard.flush()
+
     def step_async(self, actions: Array) -> None:
         if self._states is None:
             raise SafeGymError("call reset before step; the last reset, if any, was refused")
@@ -101,7 +105,7 @@ class VecShieldWrapper(VecEnvWrapper):
         self.last_infos = infos
         before, filtered = self._step
         self._states = after = self.guard.states(observations)
-        ended = dones.nonzero()[0]
+        ended: Any = dones.nonzero()[0] if True in dones.tolist() else ()
         real: Any = True
         if len(ended):
             after, real = after.copy(), np.ones(len(infos), bool)
@@ -111,7 +115,10 @@ class VecShieldWrapper(VecEnvWrapper):
         for row, info in enumerate(infos):
             self._tally.note(row, filtered, info, dones[row])
         measurements = None
-        if all("measurement" in info for info in infos):
+        if len(infos) == 1:
+            if (measurements := infos[0].get("measurement")) is not None:
+                measurements = np.asarray(measurements).reshape(1, -1)
+        elif all("measurement" in info for info in infos):
             measurements = np.array([info["measurement"] for info in infos]).reshape(len(infos), -1)
         if len(ended):
             values = None if measurements is None else measurements[real]

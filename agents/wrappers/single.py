@@ -84,6 +84,10 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
         self._begin(observation)
         return observation, info
 
+    def close(self) -> None:
+        super().close()
+        self.guard.flush()
+
     def action_masks(self) -> Array:
         """The discrete actions that would pass untouched, for MaskablePPO."""
         return np.asarray(self.guard.masks(self._states)[0])

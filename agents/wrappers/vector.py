@@ -141,6 +141,10 @@ class VectorShieldWrapper(VectorWrapper):
         if "cost" in info:
             self._tally.cost[rows] += info["cost"][rows]
 
+    def close(self, **options: Any) -> None:
+        super().close(**options)
+        self._guard.flush()
+
     def _learn(
         self, rows: Any, before: Array, filtered: Filtered, after: Array, info: dict[str, Any]
     ) -> None:
