@@ -8,14 +8,13 @@ from typing import Any
 import torch
 
 from safe_gym import System
-from safe_gym.sets.tube.model import Model
-from safe_gym.sets.tube.survey import resting_places
+from safe_gym.sets.tube.survey import resting_action
 
 
 def start_at_rest(policy: Any, system: System) -> None:
     """`policy` is an actor-critic of SB3's, with actions in [-1, 1]."""
-    rest = next(resting_places(system, Model.of(system)), None)
+    rest = resting_action(system)
     if rest is not None:
         low, high = system.action_box.T
         with torch.no_grad():
-            policy.action_net.bias[:] = torch.as_tensor(2 * (rest.action - low) / (high - low) - 1)
+            policy.action_net.bias[:] = torch.as_tensor(2 * (rest - low) / (high - low) - 1)

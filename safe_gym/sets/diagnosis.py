@@ -22,19 +22,19 @@ class Edge(NamedTuple):
 class Diagnosis(ABC):
     @abstractmethod
     def points(self) -> Array:
-        """States spread evenly over S_n."""
+        """States spread evenly over the certified set."""
 
     @abstractmethod
     def frontier(self) -> Array:
-        """States of S_n next to a state that is not in it but may be safe."""
+        """Certified states next to one that is not certified but may be safe."""
 
     @abstractmethod
     def surely_safe(self, states: Array) -> Array:
-        """Whether each state is in E_n."""
+        """Whether each state meets the constraints, whatever the unknowns within their bounds."""
 
     @abstractmethod
     def levels(self) -> tuple[float, float]:
-        """(c, e) of the largest {V <= c} and E_n(e) whose intersection lies in S_n."""
+        """(c, e) of the largest certified set of the form lyapunov <= c and constraints >= e."""
 
     @abstractmethod
     def edges(self) -> list[Edge]: ...

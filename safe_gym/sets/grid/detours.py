@@ -1,6 +1,6 @@
 """Proofs that span several holds, for a dt so short that one hold only blurs a cell.
 
-A detour holds one action from a cell until the whole box of states lies in S_n. It is cut into
+A detour holds one action from a cell until the whole box of states is certified. It is cut into
 legs, along each of which the box's faces move at constant speeds. The boxes on the way are
 certified too, so that the next state always is.
 """

@@ -1,4 +1,4 @@
-"""Why S_n ends where it does: found by certifying again with one obstacle removed."""
+"""Why the certified set ends where it does: found by certifying again with one obstacle removed."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -102,7 +102,7 @@ class GridDiagnosis(Diagnosis):
         V = lyapunov_floor(self.problem, bounds)
         H = bounds.least_constraint().low.ravel()
         assert V is not None
-        # Raise e from 0. The cells outside S_n that remain in E_n(e) cap c.
+        # Raise e from 0. The uncertified cells whose constraints are still at least e cap c.
         outside = H[~alive & (H >= 0)]
         cuts = np.quantile(outside, np.linspace(0, 1, 65), method="lower") if len(outside) else []
         options = []

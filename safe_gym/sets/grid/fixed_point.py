@@ -1,4 +1,4 @@
-"""S_n as a fixed point: drop each cell with no action that keeps it among the rest, and repeat."""
+"""The certified set: drop each cell with no action that keeps it among the rest, and repeat."""
 
 from __future__ import annotations
 

@@ -38,7 +38,7 @@ class Plan(NamedTuple):
     weights: Array  # loss / (K dt) in continuous time, and 1 in discrete time.
     corners: Array  # How many corners each rated function has.
     barriers: int
-    unsafe: Array  # The summed-area table of the cells outside E_n.
+    unsafe: Array  # The summed-area table of the cells that may break a constraint.
     # A reading's cell: how many there are, where the first lies, and how far the truth may be.
     reading_shape: Array
     reading_offset: Array

@@ -142,7 +142,7 @@ def _flow(plan: Plan, actions: Array, holds: int, work: Scratch) -> bool:
 
 @inlined_part
 def advance(plan: Plan, actions: Array, holds: int, work: Scratch) -> bool:
-    """Carry `work.box` to `work.next`. False if a state may leave E_n on the way."""
+    """Carry `work.box` to `work.next`. False if a state may break a constraint on the way."""
     for axis in range(plan.first_axis, 3):
         pad, count = plan.pad[axis], plan.shape[axis]
         low, high = work.box[axis, 0], work.box[axis, 1]

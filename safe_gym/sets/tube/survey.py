@@ -37,6 +37,11 @@ def resting_places(system: System, model: Model) -> Iterator[Rest]:
             yield rest
 
 
+def resting_action(system: System) -> Array | None:
+    """Inputs that hold the plant still, as far as the prior can tell."""
+    return next((rest.action for rest in resting_places(system, Model.of(system))), None)
+
+
 def survey(system: System, model: Model, *, one_only: bool = False) -> Planner:
     free, n = free_axes(system), model.states
     # Along the other free axes, two resting places are as one.
