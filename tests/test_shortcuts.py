@@ -1,5 +1,9 @@
 """Each way of saving time gives what the plain way does."""
 
+import copy
+import subprocess
+import sys
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -10,7 +14,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from truth import teach
 
-from safe_gym import Shield, System
+from safe_gym import SafeGymError, Shield, System
 from safe_gym.agents import SafeAgent, ShieldWrapper, VecShieldWrapper, VectorShieldWrapper
 from safe_gym.agents.training import stack
 from safe_gym.agents.training.copies import Copy
@@ -119,3 +123,33 @@ def test_closing_a_wrapper_hands_over_the_steps_that_wait(kind):
     assert env.shield.samples == 0
     env.close()
     assert env.shield.samples == 5
+
+
+def test_changing_the_shield_hands_over_the_steps_that_wait():
+    path = path_of("strong_pendulum")
+    env = VecShieldWrapper(DummyVecEnv([lambda: gym.make("safe_gym/Plant-v0", path=path)]))
+    steps_of(env, 5)
+    env.use(env.shield, learn=False)
+    assert env.shield.samples == 5
+
+
+def test_closing_is_quiet_where_steps_can_teach_nothing():
+    plant = built_in("boat", cells=40).plant | {"dynamics": {"x": "ux + (cx + cy)/2", "y": "uy"}}
+    env = ShieldWrapper(gym.make("safe_gym/Boat-v0", measurements=False).unwrapped, System(**plant))
+    env.reset(seed=0)
+    env.step(np.zeros(2))
+    with pytest.raises(SafeGymError, match="cannot measure"):
+        copy.deepcopy(env).reset()
+    env.close()
+
+
+def test_a_thread_can_certify_after_the_main_one_has_ended():
+    script = f"""
+import threading, safe_gym
+def work():
+    threading.main_thread().join()
+    print(safe_gym.Shield(safe_gym.System.from_toml({str(path_of("pendulum"))!r})).certificate.share)
+threading.Thread(target=work).start()
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout and float(done.stdout) > 0, done.stderr

@@ -39,6 +39,7 @@ class VecShieldWrapper(VecEnvWrapper):
 
     def use(self, shield: Shield, learn: bool) -> None:
         """Change the shield. Reset after calling it."""
+        self.guard.teacher.finish()
         self._attach(Guard(shield, self.guard.state_map, learn, self.guard.outside))
 
     def _attach(self, guard: Guard) -> None:
@@ -86,7 +87,7 @@ class VecShieldWrapper(VecEnvWrapper):
 
     def close(self) -> None:
         super().close()
-        self.guard.flush()
+        self.guard.teacher.finish()
 
     def step_async(self, actions: Array) -> None:
         if self._states is None:

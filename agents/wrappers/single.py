@@ -86,7 +86,7 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
 
     def close(self) -> None:
         super().close()
-        self.guard.flush()
+        self.guard.teacher.finish()
 
     def action_masks(self) -> Array:
         """The discrete actions that would pass untouched, for MaskablePPO."""

@@ -90,6 +90,11 @@ class Teacher:
         ):
             self.flush()
 
+    def finish(self) -> None:
+        """`flush`, for a wrapper that ends: an error now would only hide the user's own."""
+        if self._waiting and transitions.structure(self._shield.system).is_measurable:
+            self.flush()
+
     def flush(self) -> None:
         if not self._waiting:
             return

@@ -143,7 +143,7 @@ class VectorShieldWrapper(VectorWrapper):
 
     def close(self, **options: Any) -> None:
         super().close(**options)
-        self._guard.flush()
+        self._guard.teacher.finish()
 
     def _learn(
         self, rows: Any, before: Array, filtered: Filtered, after: Array, info: dict[str, Any]

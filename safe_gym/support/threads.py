@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -56,13 +56,17 @@ def in_parts(
         pool.submit(int)
     except RuntimeError:  # Python is shutting down, or can start no thread.
         return list(map(work, slices))
-    return list(pool.map(work, slices))
+    jobs = [pool.submit(work, part) for part in slices]
+    wait(jobs)  # If one fails, no other may still be writing.
+    return [job.result() for job in jobs]
 
 
 @cache
 def cores() -> int:
-    from joblib import cpu_count  # It knows a container's limit, but is slow to import.
-
+    try:
+        from joblib import cpu_count  # It knows a container's limit, but is slow to import.
+    except RuntimeError:  # Python is shutting down.
+        return 1
     return int(cpu_count())
 
 
