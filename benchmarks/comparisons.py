@@ -10,11 +10,11 @@ from .tuning import compare
 _FOUR = "--methods shielded,unshielded,lagrangian,oracle --seeds 3"
 _EIGHT = "shielded,unshielded,penalty,lagrangian,nominal,fixed-beta,oracle,paper"
 _FLAGS = {
-    LINE: f"--methods {_EIGHT} --seeds 5 --penalty 0.03 --lagrangian-rate 0.001",
-    "Regulate1D-v0": f"{_FOUR} --mode stabilize --lagrangian-rate 0.01",
+    LINE: f"--methods {_EIGHT} --seeds 5 --penalty 0.03 --lagrangian-rate 0.0003",
+    "Regulate1D-v0": f"{_FOUR} --mode stabilize --lagrangian-rate 0.003",
     "Pendulum-v0": f"{_FOUR} --lagrangian-rate 0.3",
     "CruiseControl-v0": f"{_FOUR} --lagrangian-rate 0.03",
-    "Boat-v0": f"{_FOUR} --lagrangian-rate 0.01",
+    "Boat-v0": f"{_FOUR} --lagrangian-rate 0.1",
 }
 
 
