@@ -16,14 +16,19 @@ _COLD = {"envs/plants/uncertain_1d.toml": 1, "examples/inverted_pendulum.toml": 
 _SIDES = {LINE: (62_500, 250_000, 10**6), "CruiseControl-v0": (500, 1000, 2000)}
 
 
+def _cold_start(path: str, states: int) -> float:
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-c", _FIRST_USE.format(path, states)]
+        options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "check": True}
+        return seconds(partial(subprocess.run, command, **options))
+
+
 def main() -> None:
     header("First certificate", "Seconds")
     for path, states in _COLD.items():
-        with tempfile.TemporaryDirectory() as cache:
-            command = [sys.executable, "-c", _FIRST_USE.format(path, states)]
-            options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "check": True}
-            took = seconds(partial(subprocess.run, command, **options))
-            row(f"{path}, in a new process with nothing compiled", f"{took:.1f}")
+        least, _, median, _, most = sorted(_cold_start(path, states) for _ in range(5))
+        times = f"{median:.1f} ({least:.1f} to {most:.1f})"
+        row(f"{path}, in a new process with nothing compiled", times)
     for name, sides in _SIDES.items():
         keys = Plant.named(name).system.to_dict()
         Shield(System(**keys))

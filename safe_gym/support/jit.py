@@ -15,6 +15,8 @@ from . import kernel_cache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+_part_symbols: set[str] = set()
+
 
 def _kernel(function: Callable[..., Any], **options: Any) -> Any:
     # Left unset, a kernel would take `forceinline` from its first caller, and might take minutes.
@@ -29,8 +31,24 @@ def _kernel(function: Callable[..., Any], **options: Any) -> Any:
     return kernel
 
 
+class _Whole(JITCodeLibrary):  # type: ignore[misc]
+    """A kernel with its own private copy of each part.
+
+    LLVM may then drop the arguments that a part never reads, which are most of a table's header.
+    A call becomes cheap, so a part is compiled once and not at each place that calls it.
+    """
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.name in _part_symbols and not function.is_declaration:
+                function.linkage = "internal"
+        super()._optimize_final_module()
+
+
 class _KernelCompiler(Compiler):  # type: ignore[misc]
     def compile_extra(self, function: Any) -> Any:
+        self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
         was_collecting = gc.isenabled()
         gc.disable()  # Compiling makes millions of objects, and frees few.
         try:
@@ -62,6 +80,14 @@ class _Unbuilt(JITCodeLibrary):  # type: ignore[misc]
 
     Each kernel optimises anew all that it calls, so doing that for a part too would be wasted.
     """
+
+    def add_ir_module(self, module: ir.Module) -> None:
+        for function in module.functions:
+            if not (function.is_declaration or function.linkage):  # Numba's helpers have one.
+                _part_symbols.add(function.name)
+                if "alwaysinline" not in function.attributes:
+                    function.attributes.add("noinline")
+        super().add_ir_module(module)
 
     def _optimize_final_module(self) -> None:
         pass
@@ -100,5 +126,5 @@ def compiled_part(function: _Function, *, is_inlined: bool = False) -> _Function
 
 
 def inlined_part(function: _Function) -> _Function:
-    """A part that is small or has one caller. A call would copy every table's header."""
+    """A part that is small or has one caller."""
     return compiled_part(function, is_inlined=True)

@@ -6,7 +6,7 @@
 import math
 
 from ...support.arrays import Array
-from ...support.jit import compiled_inner, compiled_part, inlined_part
+from ...support.jit import compiled_inner, inlined_part
 
 ORIGIN, CELLS_PER_UNIT, COUNT, LOWEST, HIGHEST, WRAPS = range(6)
 
@@ -42,7 +42,7 @@ def locate(frame: Array, states: Array, cells: Array) -> None:
         cells[row] = cell_of(frame, states, row)
 
 
-@compiled_part
+@inlined_part
 def _is_nearer(boxes: Array, box: int, rival: int, actions: Array, row: int) -> bool:
     """Compare |u - a|^2 - |u - b|^2 = (b - a).(2u - a - b), which does not cancel for a huge u."""
     difference = 0.0

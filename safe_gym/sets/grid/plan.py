@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...support.arrays import Array
-from ...support.jit import compiled, compiled_part, inlined_part
+from ...support.jit import compiled, compiled_inner, compiled_part, inlined_part
 
 # Each axis has these tables, with one gain for each input.
 CHANGE, POSITION, GAIN = 0, 1, 2
@@ -75,10 +75,15 @@ def new_scratch() -> Scratch:
     return np.rec.array(np.zeros(1, _SCRATCH))[0]  # Attributes then work without the compiler too.
 
 
-@compiled
 def summed_area(marked: Array) -> Array:
+    sums = np.zeros([side + 1 for side in marked.shape], np.int32)  # Numba compiles this slowly.
+    _sum_areas(marked, sums)
+    return sums
+
+
+@compiled_inner
+def _sum_areas(marked: Array, sums: Array) -> None:
     layers, rows, columns = marked.shape
-    sums = np.zeros((layers + 1, rows + 1, columns + 1), np.int32)
     for i in range(layers):
         for j in range(rows):
             run = 0
@@ -86,7 +91,6 @@ def summed_area(marked: Array) -> Array:
                 run += marked[i, j, k]
                 beside = sums[i, j + 1, k + 1] + sums[i + 1, j, k + 1] - sums[i, j, k + 1]
                 sums[i + 1, j + 1, k + 1] = run + beside
-    return sums
 
 
 @inlined_part
@@ -156,7 +160,13 @@ def _scan_far(
 @inlined_part
 def span(plan: Plan, table: int, block: Array) -> tuple[float, float]:
     """The least and greatest value of a table over a block of cells."""
-    layout, low, high = plan.layout, np.inf, -np.inf
+    return _span(plan.values, plan.rows, plan.layout, table, block)
+
+
+@compiled_part
+def _span(values: Array, rows: int, layout: Array, table: int, block: Array) -> tuple[float, float]:
+    """Dozens of places call this, and a copy in each would take seconds to compile."""
+    low, high = np.inf, -np.inf
     offset, a, b, c = layout[table, 0], layout[table, 1], layout[table, 2], layout[table, 3]
     # Entries lie side by side along the last axis that the table has.
     along, across = (2, b) if c else (1, 0)
@@ -166,9 +176,9 @@ def span(plan: Plan, table: int, block: Array) -> tuple[float, float]:
             row = offset + i * a + j * across
             first, stop = row + block[along, 0] * step, row + block[along, 1] * step + 1
             if stop - first > _LONG_RUN:
-                low, high = _scan_far(plan.values, plan.rows, first, stop, low, high)
+                low, high = _scan_far(values, rows, first, stop, low, high)
             else:
-                low, high = _scan(plan.values, first, stop, low, high)
+                low, high = _scan(values, first, stop, low, high)
     return low, high
 
 
