@@ -55,6 +55,16 @@ def test_a_grid_is_the_same_on_many_cores_and_cell_by_cell(name, monkeypatch):
     np.testing.assert_equal(quick.region.to_arrays(), plain.region.to_arrays())
 
 
+def test_giving_up_on_a_lower_core_changes_nothing(monkeypatch):
+    changes = {"cells": 100, "lyapunov": "x^2 + (y + 2)^2", "lyapunov_rate": 0.2}
+    quick = taught("boat", "stabilize", **changes).certificate
+    prune = fixed_point.CellErosion.prune
+    monkeypatch.setattr(fixed_point.CellErosion, "prune", lambda it, level, *_: prune(it, level))
+    plain = taught("boat", "stabilize", **changes).certificate
+    assert plain.share > 0 and plain.core_level < 2
+    np.testing.assert_equal(quick.region.to_arrays(), plain.region.to_arrays())
+
+
 @given(st.integers(0, 200), st.integers(1, 50), st.integers(1, 4), st.integers(1, 5))
 def test_parts_cover_each_item_once_and_in_order(count, least, per_core, cores):
     items = list(range(count))

@@ -51,8 +51,11 @@ class Witnesses(NamedTuple):
 class Erosion(Protocol):
     witnesses: Witnesses
 
-    def prune(self, level: float) -> bool:
-        """Reach a fixed point. False if no cell is left, or (unfinished) if a kept one would go."""
+    def prune(self, level: float, least: int = 0) -> bool:
+        """Reach a fixed point, and say whether any cell is left.
+
+        It gives up, with False, once a kept cell would go or fewer than `least` remain.
+        """
 
 
 @inlined_part
@@ -140,13 +143,13 @@ class CellErosion:
         self.witnesses.level[safe & ~goal & ~old.alive] = np.inf
         self._tried = np.zeros((grid.size, 2), np.int16)
 
-    def prune(self, level: float) -> bool:
+    def prune(self, level: float, least: int = 0) -> bool:
         witnesses, alive = self.witnesses, self.witnesses.alive
         settled = self._goal | (
             self._kept & (witnesses.level.max(initial=-np.inf, where=self._kept) <= level)
         )
         cells = np.flatnonzero(alive & ~settled)
-        while True:
+        while np.count_nonzero(alive) >= least:
             mend = partial(self._mend, cells, level, summed_area(self._grid.with_ghosts(~alive)))
             lost = np.concatenate(in_parts(mend, len(cells), CELLS_PER_THREAD, PARTS_PER_CORE))
             if not len(lost):
@@ -154,6 +157,7 @@ class CellErosion:
             if self._kept[lost].any():
                 return False
             alive[lost], witnesses.level[lost] = False, -np.inf
+        return False
 
     def _mend(self, all_cells: Array, level: float, blocked: Array, part: slice) -> Array:
         """The cells of this part that are left with no proof. It writes only their own rows."""
@@ -174,11 +178,11 @@ def lowest_core(erosion: Erosion, V: Array) -> tuple[Witnesses, float]:
     """
     current = erosion.witnesses
     level = max(float(current.level.max()), 0.0)
-    best, best_level = current.copy(), level
+    best, best_level, most = current.copy(), level, np.count_nonzero(current.alive & (level < V))
     for _ in range(_LEVELS):
         level *= _LEVEL_RATIO
-        if not erosion.prune(level):
+        if not erosion.prune(level, int(most)):  # The set only shrinks: no lower level can win.
             break
-        if np.sum(current.alive & (level < V)) >= np.sum(best.alive & (best_level < V)):
-            best, best_level = current.copy(), level
+        if (outside := np.count_nonzero(current.alive & (level < V))) >= most:
+            best, best_level, most = current.copy(), level, outside
     return best, best_level

@@ -134,11 +134,11 @@ class ReadingErosion:
         self.witnesses.alive[start] = True
         self._notes = np.full((len(old.level), 2), _OLD)
 
-    def prune(self, level: float) -> bool:
+    def prune(self, level: float, least: int = 0) -> bool:
         plan, grid, alive = self._plan, self._grid, self.witnesses.alive
         kept, action = grid.with_ghosts(self._old.alive), np.zeros((plan.inputs, 2))
         cells = grid.with_ghosts(np.arange(grid.size))
-        while True:
+        while np.count_nonzero(alive) >= least:
             sources, failed = grid.with_ghosts(alive & ~self._goal), np.zeros_like(kept)
             blocked = summed_area(grid.with_ghosts(~alive))
             task = Task(summed_area(sources), blocked, level, kept, failed)
@@ -149,3 +149,4 @@ class ReadingErosion:
             if not failed.any():
                 return bool(sources.any())
             alive[cells[failed]] = False
+        return False
