@@ -196,7 +196,12 @@ def motion_table(plan: Plan, axis: int, kind: int) -> int:
 def affine(plan: Plan, axis: int, drift: int, block: Array, actions: Array) -> tuple[float, float]:
     low, high = span(plan, drift, block)
     for j in range(plan.inputs):
-        least, most = span(plan, motion_table(plan, axis, GAIN + j), block)
+        gain = motion_table(plan, axis, GAIN + j)
+        if plan.layout[gain, 1] | plan.layout[gain, 2] | plan.layout[gain, 3]:
+            least, most = span(plan, gain, block)
+        else:  # Most gains are constant.
+            row = plan.layout[gain, 0]
+            least, most = plan.values[row, 0], plan.values[row, 1]
         least, most = times(least, most, actions[j, 0], actions[j, 1])
         low, high = low + least, high + most
     return low, high
