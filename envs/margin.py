@@ -15,11 +15,11 @@ from safe_gym.plant.interval import Interval
 from safe_gym.support.arrays import Array
 
 from .integrator import Arc, Columns
+from .steepness import LATTICE_AXES, NEAR, Steepness
 
 # Where to split a piece, and how often. Both go as fine; for few copies, a round's cost is fixed.
 _FOR_MANY, _FOR_FEW, _FEW = (np.linspace(0, 1, 9), 8), (np.linspace(0, 1, 65), 4), 4
 _MOST_PIECES = 20_000
-_CELLS, _LATTICE_AXES = 20_000, 3
 
 _Scaled = tuple[Formula, float]
 
@@ -82,9 +82,10 @@ class _BySlopes(Margin):
     dip below 0 between two points whose margins add up to more than the path between them.
     """
 
-    def __init__(self, constraints: Sequence[_Scaled], sizes: Array, bend: float) -> None:
-        super().__init__(constraints, len(sizes))
-        self._sizes, self._bend = sizes.tolist(), bend
+    def __init__(self, bounds: Sequence[Steepness], sizes: Array) -> None:
+        super().__init__([(each.constraint, each.scale) for each in bounds], len(sizes))
+        self._bounds, self._sizes = bounds, sizes.tolist()
+        self._bend = max(each.bend for each in bounds)
 
     def _path(self, arc: Arc) -> tuple[Any, Any]:
         """The length of the chord, and how much faster than that the cubic can move."""
@@ -99,9 +100,20 @@ class _BySlopes(Margin):
 
     def _may_dip(self, arc: Arc, disturbances: Columns, first: Any, last: Any) -> Any:
         straight, wobble = self._path(arc)
-        # The cubic keeps within wobble / 4 of its chord, and along that the margin can only sag.
-        dip = wobble / 4 + self._bend / 8 * straight * straight
-        return (first + last < straight + wobble) & ((first < dip) | (last < dip))
+
+        def may_sag(slope: Any, bend: Any) -> Any:
+            # The cubic keeps within wobble / 4 of its chord, along which the margin only sags.
+            dip = slope * wobble / 4 + bend / 8 * straight * straight
+            return (first < dip) | (last < dip)
+
+        doubtful = (first + last < straight + wobble) & may_sag(1.0, self._bend)
+        if not np.count_nonzero(doubtful & (first >= 0) & (last >= 0)):
+            return doubtful
+        # One kink anywhere in the box would otherwise mean a search at every step along the edge.
+        here = straight + wobble > NEAR
+        for each in self._bounds:
+            here = here | may_sag(*each.near(arc.start))
+        return doubtful & here
 
     def _slack(self, arc: Arc, values: Columns, margin: Array, width: float) -> Array:
         return np.asarray(margin[:, :-1] + margin[:, 1:] - width * sum(self._path(arc)))
@@ -135,46 +147,16 @@ class _ByIntervals(Margin):
 
 def margins(constraints: Sequence[Formula], states: Array, disturbances: Array) -> list[Margin]:
     """Margins that cover the constraints between them, given the ranges of their arguments."""
-    box, sizes = np.concatenate([states, disturbances]), np.ptp(states, axis=1)
-    count = round(_CELLS ** (1 / min(len(box), _LATTICE_AXES)))
-    by_slopes, by_intervals, bend = [], [], 0.0
+    box, by_slopes, by_intervals = np.concatenate([states, disturbances]), [], []
     for constraint in constraints:
-        axes = constraint.variables
-        if len(axes) <= _LATTICE_AXES:
-            cells = _cells(box, axes, count)
-            slopes = _derivatives([(constraint, 1.0)], axes, sizes)
-            steepness = _sizes_of(slopes, cells)
-            # A root has no slope at 0. One cell like that is no reason to give up the quick way.
-            if np.isfinite(steepness).mean() > 0.9:
-                scale = 1 / steepness[np.isfinite(steepness)].max(initial=1e-100)
-                curvature = _sizes_of(_derivatives(slopes, axes, sizes), cells)
-                is_smooth = np.isfinite(steepness).all() and np.isfinite(curvature).all()
-                bend = max(bend, scale * curvature.max() if is_smooth else 1e100)
-                by_slopes.append((constraint, scale))
-                continue
-        by_intervals.append((constraint, 1.0))
-    quick: list[Margin] = [_BySlopes(by_slopes, sizes, bend)] if by_slopes else []
-    return [*quick, _ByIntervals(by_intervals, len(sizes))] if by_intervals else quick
+        is_small = len(constraint.variables) <= LATTICE_AXES
+        if is_small and (steepness := Steepness(constraint, box, len(states))).is_usable:
+            by_slopes.append(steepness)
+        else:
+            by_intervals.append((constraint, 1.0))
+    quick: list[Margin] = [_BySlopes(by_slopes, np.ptp(states, axis=1))] if by_slopes else []
+    return [*quick, _ByIntervals(by_intervals, len(states))] if by_intervals else quick
 
 
 def _of_copies(columns: Columns, copies: Array) -> Columns:
     return [column[copies, None] if np.ndim(column) else column for column in columns]
-
-
-def _cells(box: Array, axes: list[int], count: int) -> Columns:
-    edges = [np.linspace(low, high, count) for low, high in box[axes]]
-    lows, highs = np.ix_(*(e[:-1] for e in edges)), np.ix_(*(e[1:] for e in edges))
-    cells = dict(zip(axes, map(Interval, lows, highs), strict=True))
-    return [cells.get(index) for index in range(len(box))]
-
-
-def _derivatives(terms: list[_Scaled], axes: list[int], sizes: Array) -> list[_Scaled]:
-    """Along each state among the axes, in shares of the box."""
-    states = [axis for axis in axes if axis < len(sizes)]
-    return [(each.derivative(i), unit * sizes[i]) for each, unit in terms for i in states]
-
-
-def _sizes_of(terms: list[_Scaled], cells: Columns) -> Array:
-    """Bounds on the terms over small cells; NaN at a kink, which has no second derivative."""
-    bounds = [np.ravel(unit * each.over(cells).magnitude) for each, unit in terms]
-    return np.concatenate([[0.0], *bounds])

@@ -9,6 +9,7 @@ from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 from safe_gym import SafeGymError
 from safe_gym.agents import ShieldWrapper
+from safe_gym.envs.simulation import Simulation
 
 IDS = {
     "Uncertain1D": "uncertain_1d",
@@ -81,6 +82,38 @@ def test_a_violation_inside_a_step_is_reported(gap):
         env.reset(options={"state": [start]})
         costs.append(env.step(np.ones(1, np.float32))[4]["cost"])
     assert costs == [0, 1, 0]
+
+
+OBSTACLES = {
+    "disc": ("sqrt((x - 0.3)^2 + y^2) - 0.04", lambda x, y: np.hypot(x - 0.3, y) - 0.04),
+    "diamond": ("abs(x - 0.3) + abs(y) - 0.04", lambda x, y: abs(x - 0.3) + abs(y) - 0.04),
+    "wave": ("y - 0.03*cos(40*x)", lambda x, y: y - 0.03 * np.cos(40 * x)),
+}
+
+
+@pytest.mark.parametrize("name", OBSTACLES)
+@pytest.mark.parametrize("dt", [0.1, 0.5])
+def test_straight_steps_past_an_obstacle_cost_what_dense_points_show(name, dt, random):
+    formula, margin = OBSTACLES[name]
+    plant = Simulation(f"""
+        time = "continuous"
+        dt = {dt}
+        states = {{ x = [-2, 2], y = [-1.5, 1.5] }}
+        inputs = {{ u = [-1, 1], v = [-1, 1] }}
+        dynamics = {{ x = "u", y = "v" }}
+        safety.constraints = ["1.9 - x", "{formula}"]
+        simulation = {{}}
+    """)
+    velocities = random.uniform(-1, 1, (2, 3000))
+    starts = random.uniform([0.2, -0.07], [0.4, 0.07], (3000, 2)).T - velocities * dt / 2
+    along = margin(*starts[..., None] + velocities[..., None] * np.linspace(0, dt, 1001))
+    least, is_hidden = along.min(axis=1), (along[:, [0, -1]] > 0).all(axis=1)
+    is_hidden &= least < 0
+    assert is_hidden.sum() > 20
+    violated = plant.step(list(starts), list(velocities), []).violated
+    assert violated[least < 0].all() and not violated[least > 1e-3].any()
+    for row in np.flatnonzero(is_hidden)[:20]:
+        assert plant.step(list(starts[:, row]), list(velocities[:, row]), []).violated
 
 
 def test_the_box_is_a_wall_and_the_episode_goes_on():
