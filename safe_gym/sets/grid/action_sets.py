@@ -73,6 +73,21 @@ def _grow(search: _Search, box: Array) -> None:
                 break
 
 
+@inlined_part
+def _can_grow(search: _Search, box: Array) -> bool:
+    """Try only the last and least step that `_grow` would, as most slabs have no room at all."""
+    piece, j = search.piece, search.along
+    for side in range(2):
+        step = search.limits[j, side] - box[j, side]
+        while abs(step) > search.resolution[j]:
+            step /= 2
+        _copy(box, piece)
+        piece[j, 1 - side], piece[j, side] = box[j, side], np.float32(box[j, side] + step)
+        if step and _certifies(search, piece):
+            return True
+    return False
+
+
 @compiled_part
 def _seed(search: _Search, slab: Array, neighbour: Array) -> bool:
     """Find a certified part of the slab, and grow it: its neighbour's whole range, or one point."""
@@ -85,7 +100,7 @@ def _seed(search: _Search, slab: Array, neighbour: Array) -> bool:
             inside = min(max(point, search.limits[j, 0]), search.limits[j, 1])
             slab[j, 0] = slab[j, 1] = np.float32(inside)
             is_found = _certifies(search, slab)
-    if is_found:
+    if is_found and _can_grow(search, slab):
         _grow(search, slab)
     return is_found
 
