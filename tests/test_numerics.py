@@ -1,8 +1,8 @@
-import numba
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from kernels import from_python
 from plants import built_in, shield_for
 from truth import Truth, broken_promises, random_truth
 
@@ -10,6 +10,7 @@ from safe_gym.learning.gp.pooling import pooled_rows
 from safe_gym.sets.grid.plan import _scan_far, with_hulls
 
 X = np.linspace(-2, 2, 4001)[:, None]
+scan_far = from_python(_scan_far)
 
 
 def assert_sound(shield, truth):
@@ -86,10 +87,5 @@ def test_a_long_run_is_read_exactly_from_its_hulls(count, data):
     first = data.draw(st.integers(0, count - 1))
     stop = data.draw(st.integers(first + 1, count))
     rows = np.sort(np.random.default_rng(count).normal(size=(count, 2)))
-    found = scan_far(with_hulls(rows), count, first, stop)
+    found = scan_far(with_hulls(rows), count, first, stop, np.inf, -np.inf)
     assert found == (rows[first:stop, 0].min(), rows[first:stop, 1].max())
-
-
-@numba.njit
-def scan_far(values, count, first, stop):
-    return _scan_far(values, count, first, stop, np.inf, -np.inf)

@@ -10,9 +10,9 @@ from types import SimpleNamespace
 
 import gymnasium as gym
 import mpmath
-import numba
 import numpy as np
 import pytest
+from kernels import from_python
 from plants import built_in, shield_for, unknown
 from truth import Truth, broken_promises, certified_states
 
@@ -95,11 +95,6 @@ def test_input_bounds_are_rounded_inward_to_float32(monkeypatch, random):
     assert not exceeds()
     monkeypatch.setattr("safe_gym.plant.variables.action_box", lambda box, _: box.copy())
     assert exceeds()
-
-
-def from_python(part):
-    """Python cannot call a compiled part, but it can call a kernel that does."""
-    return numba.njit(lambda *arguments: part(*arguments))
 
 
 def test_corners_of_action_sets_are_proved_as_float32(monkeypatch, random):
