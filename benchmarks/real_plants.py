@@ -19,7 +19,7 @@ from .common import header, row
 _ROOT = Path(__file__).parents[1]
 sys.path.append(str(_ROOT / "tests"))
 
-from flights import RealPlant, fly, viable  # noqa: E402
+from judges.flights import RealPlant, fly, viable  # noqa: E402
 
 _STEPS = 2000
 

@@ -14,8 +14,8 @@ from .common import header, row
 # The judge and the plants are those of the tests, which share no code with the product.
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
-from tube_plants import regions, teach, viable, world_of
-from tube_truth import fly, rim
+from cases.tube_plants import regions, teach, viable, world_of
+from judges.tube_truth import fly, rim
 
 PLANTS = ("inverted_pendulum", "planar_quadrotor", "quadrotor")
 _COPIES, _STEPS = 50, 1000  # Both from the prior and after learning.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from safe_gym import System
-from safe_gym.plant.formula import Formula
+from safe_gym.expressions.formula import Formula
 
 from .integrator import Arc, Columns, arcs
 from .tape import Tape

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safe_gym import SafeGymError, System
+from safe_gym.expressions.domain import require_defined
+from safe_gym.expressions.formula import Formula, evaluate, variable
+from safe_gym.expressions.interval import Interval
 from safe_gym.plant import schema
 from safe_gym.plant.document import read_plant_text, split_plant
-from safe_gym.plant.domain import require_defined
-from safe_gym.plant.formula import Formula, evaluate, variable
-from safe_gym.plant.interval import Interval
 from safe_gym.support.arrays import Array, number, whole
 from safe_gym.support.files import PathLike, blaming
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from safe_gym.plant.formula import Formula
-from safe_gym.plant.interval import Interval
+from safe_gym.expressions.formula import Formula
+from safe_gym.expressions.interval import Interval
 from safe_gym.support.arrays import Array
 
 from .integrator import Columns

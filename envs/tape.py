@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from safe_gym.plant.formula import Formula, variable
-from safe_gym.plant.functions import Larger, Magnitude
+from safe_gym.expressions.formula import Formula, variable
+from safe_gym.expressions.functions import Larger, Magnitude
 from safe_gym.support.arrays import Array
 from safe_gym.support.jit import compiled
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import SafeGymError, UncertifiedStateError
-from .plant.formula import Formula
-from .plant.interval import Interval, stack
+from .expressions.formula import Formula
+from .expressions.interval import Interval, stack
 from .plant.system import System
 from .sets import rates
 from .sets.diagnosis import Diagnosis, Edge

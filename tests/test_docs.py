@@ -10,11 +10,12 @@ from pathlib import Path
 
 import gymnasium as gym
 import pytest
-from plants import ROOT
 from stable_baselines3 import PPO
 
 import safe_gym
 from safe_gym import agents
+
+from cases.plants import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHORTER = {
@@ -75,7 +76,7 @@ def test_snippets_run_and_links_resolve(page, command, monkeypatch):
 
 def test_the_papers_map_names_real_functions_and_tests():
     text = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
-    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/test_*.py"))
+    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/test_*.py"))
     assert [name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}(" not in tests] == []
     for path, name in re.findall(r"`([\w/]+\.py): (\w+)`", text):
         source = ROOT / path if path.startswith("agents/") else ROOT / "safe_gym" / path

@@ -6,7 +6,8 @@ import sys
 import tomllib
 
 import pytest
-from plants import ROOT, text_of
+
+from cases.plants import ROOT, text_of
 
 
 def run(*command, **options):

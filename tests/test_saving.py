@@ -6,14 +6,15 @@ from importlib.metadata import version
 
 import numpy as np
 import pytest
-from flights import RealPlant, fly, misses
 from packaging.version import Version
-from plants import ROOT, built_in, learned
-from truth import broken_promises, certified_states, teach
 
 from safe_gym import SafeGymError, Shield, System
 from safe_gym.agents import SafeAgent
 from safe_gym.agents.experiments.store import read_results
+
+from cases.plants import ROOT, built_in, learned
+from judges.flights import RealPlant, fly, misses
+from judges.truth import broken_promises, certified_states, teach
 
 # Never rewrite these files: they stand for what users have stored.
 STORED = ROOT / "tests" / "stored" / "format-1"

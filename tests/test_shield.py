@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from plants import built_in, learned, shield_for
-from truth import certified_states
 
 from safe_gym import SafeGymError, Shield, UncertifiedStateError
+
+from cases.plants import built_in, learned, shield_for
+from judges.truth import certified_states
 
 PLANTS = ["uncertain_1d", "pendulum", "boat"]
 

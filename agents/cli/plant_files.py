@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from safe_gym import SafeGymError, System
-from safe_gym.plant.parser import plain
+from safe_gym.expressions.parser import plain
 from safe_gym.plant.unknown import AnyUnknown, SlopeUnknown
 from safe_gym.support.arrays import choice, positive
 from safe_gym.support.files import blaming, write_atomically

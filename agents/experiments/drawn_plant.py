@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from safe_gym import System
-from safe_gym.plant.formula import evaluate
+from safe_gym.expressions.formula import evaluate
 from safe_gym.plant.unknown import SlopeUnknown, Unknown
 from safe_gym.support.arrays import Array
 

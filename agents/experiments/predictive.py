@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from safe_gym import SafeGymError, System
-from safe_gym.plant.formula import Formula, evaluate, variable
+from safe_gym.expressions.formula import Formula, evaluate, variable
 from safe_gym.support.arrays import Array
 
 HORIZON = 20

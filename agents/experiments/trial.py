@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from safe_gym import AssumptionError, Certificate, Shield, UncertifiedStateError
+from safe_gym.expressions.formula import evaluate
 from safe_gym.learning.transitions import structure
 from safe_gym.pilot import Pilot
-from safe_gym.plant.formula import evaluate
 from safe_gym.support.arrays import Array
 
 from .adversary import Adversary

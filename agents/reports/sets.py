@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from safe_gym.plant.formula import evaluate
+from safe_gym.expressions.formula import evaluate
 from safe_gym.support.arrays import Array
 
 from .cuts import Subject, planes

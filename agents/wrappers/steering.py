@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from safe_gym import Certificate, Shield
-from safe_gym.plant.formula import evaluate
+from safe_gym.expressions.formula import evaluate
 from safe_gym.support.arrays import Array, lattice
 
 _CHOICES = {1: 33, 2: 7, 3: 4}  # Along each input, by the number of inputs; 3 beyond these.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..certificate import Certificate
-from ..plant.interval import Interval
+from ..expressions.interval import Interval
 from ..sets.grid import lookup
 from ..sets.grid.detours import FIRST, HELD, LAST
 from ..sets.grid.grid_set import GridSet

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..errors import AssumptionError
-from ..plant.interval import Interval
+from ..expressions.interval import Interval
 from ..plant.system import System
 from ..plant.unknown import SlopeUnknown, Unknown
 from ..support.arrays import Array

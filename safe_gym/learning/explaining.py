@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import AssumptionError
-from ..plant.interval import Interval
+from ..expressions.interval import Interval
 from . import narrowing, rows, slopes, transitions
 from .parameters import Parameters, cuts_of
 from .steps import Knowledge, Steps

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..plant.formula import Formula
-from ..plant.interval import Interval, stack
+from ..expressions.formula import Formula
+from ..expressions.interval import Interval, stack
 from ..plant.system import System
 from ..plant.unknown import Unknown
 from ..support.arrays import Array

@@ -5,7 +5,7 @@ A linear bound says little of a term that enters nonlinearly, until its range is
 
 import numpy as np
 
-from ..plant.interval import Interval
+from ..expressions.interval import Interval
 from ..support.arrays import Array
 from .holds import Equations
 from .steps import columns

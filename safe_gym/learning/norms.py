@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..errors import SafeGymError
-from ..plant.formula import Formula
-from ..plant.interval import Interval
+from ..expressions.formula import Formula
+from ..expressions.interval import Interval
 from ..plant.system import System
 from ..plant.unknown import AnyUnknown, SlopeUnknown, Unknown
 from ..support.arrays import Array, lattice

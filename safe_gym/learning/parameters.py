@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import scipy
 
-from ..plant.interval import Interval
+from ..expressions.interval import Interval
 from ..support.arrays import Array
 from ..support.files import shaped
 from .confidence import noise_radius

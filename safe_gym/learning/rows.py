@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ..plant.interval import Interval
+from ..expressions.interval import Interval
 from ..plant.system import System
 from ..support.arrays import Array
 from .holds import Equations

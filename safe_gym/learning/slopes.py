@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..plant.interval import Interval
+from ..expressions.interval import Interval
 from ..plant.unknown import SlopeUnknown
 from ..support.arrays import Array
 from .confidence import noise_radius

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import SafeGymError
-from ..plant.formula import Formula, evaluate, variable
-from ..plant.interval import Interval
+from ..expressions.formula import Formula, evaluate
+from ..expressions.interval import Interval
 from ..plant.system import System
 from ..plant.unknown import SlopeUnknown
 from ..support.arrays import Array
@@ -66,7 +66,7 @@ def structure(system: System) -> Structure:
     return Structure(
         axes,
         formulas,
-        [Formula(system.dynamics[axis].expression - variable(axis)) for axis in axes],
+        [system.dynamics[axis].minus_variable(axis) for axis in axes],
         nonlinear,
         is_shared=any(len(each) > 1 and each[0] < n + k for each in terms),
         is_direct=is_exact and not nonlinear and (not k or _tells_unknowns_apart(system, 1)),

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import SafeGymError
-from ..plant.parser import plain
+from ..expressions.parser import plain
 from ..support.arrays import Array
 from ..support.jit import compiled
 from .table import Column

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ..errors import SafeGymError
-from ..plant.parser import plain
+from ..expressions.parser import plain
 from ..plant.system import System
 from ..support.arrays import suggestion
 

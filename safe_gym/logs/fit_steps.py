@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from ..errors import SafeGymError
-from ..plant.formula import evaluate
+from ..expressions.formula import evaluate
 from ..plant.system import System
 from ..support.arrays import Array
 from .fit_unknown import spread, stand_in

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..expressions.interval import Interval
 from ..learning import transitions
 from ..learning.steps import columns, enclose
-from ..plant.interval import Interval
 from ..plant.system import System
 from ..support.arrays import Array
 from .signals import Block

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import SafeGymError
+from ..expressions.parser import NAME, plain
 from ..support.arrays import Array, number, suggestion
-from .parser import NAME, plain
 
 
 def table(value: object, key: str) -> dict[str, Any]:

@@ -7,11 +7,11 @@ import numpy as np
 import sympy
 
 from ..errors import SafeGymError
+from ..expressions.domain import require_defined
+from ..expressions.formula import Formula, variable
+from ..expressions.parser import parse
+from ..expressions.periodic import require_periodic
 from ..support.arrays import Array
-from .domain import require_defined
-from .formula import Formula, variable
-from .parser import parse
-from .periodic import require_periodic
 
 
 class Symbols:

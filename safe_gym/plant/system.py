@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import SafeGymError
+from ..expressions.formula import Formula, variable
+from ..expressions.parser import NAME, plain
 from ..support.arrays import Array, choice, positive, whole
 from ..support.files import PathLike, blaming
 from . import schema, variables
 from .document import read_plant_text, split_plant
-from .formula import Formula, variable
-from .parser import NAME, plain
 from .symbols import Symbols
 from .unknown import read_unknown
 

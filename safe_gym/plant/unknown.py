@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import SafeGymError
+from ..expressions.parser import plain
+from ..expressions.periodic import is_whole
 from ..support.arrays import Array, choice, positive
 from . import schema
 from .kernels import KERNELS, TOO_ROUGH, Kernel
-from .parser import plain
-from .periodic import is_whole
 
 MAX_AXES = 3
 

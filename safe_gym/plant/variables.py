@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import SafeGymError
+from ..expressions.parser import plain
 from ..support.arrays import Array, choice, float32_inside, number, positive
 from . import schema
-from .parser import plain
 
 MAX_VALUES = 64
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import SafeGymError
+from ..expressions.interval import Interval
 from ..learning.estimators import stored_band
 from ..learning.gp.band import Band
-from ..plant.interval import Interval
 from ..plant.system import System
 from ..support.arrays import Array
 from ..support.files import shaped

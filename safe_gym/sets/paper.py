@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import SafeGymError
-from ..plant.formula import Formula
-from ..plant.interval import Interval
+from ..expressions.formula import Formula
+from ..expressions.interval import Interval
 from ..plant.system import System
 from ..plant.unknown import Unknown
 from ..support.arrays import Array

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..expressions.formula import Formula
+from ..expressions.interval import Interval, stack
 from ..learning.gp.band import total_gradient
-from ..plant.formula import Formula
-from ..plant.interval import Interval, stack
 from ..support.arrays import Array
 from .interface import Problem
 

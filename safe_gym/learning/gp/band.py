@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...plant.interval import Interval
+from ...expressions.interval import Interval
 from ...plant.unknown import AnyUnknown, Unknown
 from ...support.arrays import Array
 from .nodes import interpolate, locate

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import svd
 
 from ...errors import AssumptionError
-from ...plant.interval import Interval
+from ...expressions.interval import Interval
 from .regression import Regression
 
 _TILTS = 0.45 * 0.5 ** np.arange(16)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import blas, lapack, solve_triangular
 
-from ...plant.interval import Interval, stack
+from ...expressions.interval import Interval, stack
 from ...plant.unknown import Unknown
 from ...support.arrays import Array
 from . import pooling

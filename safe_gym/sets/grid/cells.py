@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import SafeGymError
-from ...plant.formula import evaluate
-from ...plant.interval import Interval
+from ...expressions.formula import evaluate
+from ...expressions.interval import Interval
 from ...plant.system import System
 from ...support.arrays import Array, lattice
 from . import lookup
@@ -177,7 +177,7 @@ def default_shape(system: System) -> tuple[int, ...]:
     fewest = _FEWEST_PER_AXIS[dimensions]
     counts = np.clip(_CELLS_PER_STEP / np.maximum(travel(system), 1e-9), fewest, 10 * fewest)
     for axis, (change, gains) in enumerate(zip(system.change, system.gain, strict=True)):
-        if all(each.expression.is_zero for each in (change, *gains)):
+        if all(each.is_zero for each in (change, *gains)):
             counts[axis] = fewest
     budget = _DEFAULT_BUDGET[dimensions]
     if dimensions > 1 and len(system.input_names) > 1:

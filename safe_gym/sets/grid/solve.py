@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ...plant.interval import Interval
+from ...expressions.interval import Interval
 from ...plant.system import System
 from ...support.arrays import Array
 from ..interface import Problem

@@ -6,11 +6,10 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-import sympy
 
+from ...expressions.formula import Formula
+from ...expressions.interval import Interval
 from ...learning.gp.band import Band, total_gradient
-from ...plant.formula import Formula
-from ...plant.interval import Interval
 from ...plant.unknown import Unknown
 from ...support.arrays import Array
 from .. import paper
@@ -150,10 +149,7 @@ class CellBounds:
         follows = slope.low >= 0 if system.time == "discrete" else np.isfinite(slope.width)
         tables = []
         for formula in (system.change[axis], *system.gain[axis]):
-            # In rationals, so that a term that vanishes on the wall gives exactly 0.
-            numbers = {each: sympy.Rational(each) for each in formula.expression.atoms(sympy.Float)}
-            exact = Formula(formula.expression.xreplace(numbers))
-            there = exact.replacing({axis: sympy.Rational(system.state_box[axis, side])})
+            there = formula.exactly_at(axis, system.state_box[axis, side])
             tables.append(there.tightly_over(box))
         defined = follows & np.isfinite(sum(table.width for table in tables))
         return [tables[0].undefined_where(~defined), *tables[1:]]

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ...errors import SafeGymError
-from ...plant.interval import Interval
+from ...expressions.interval import Interval
 from ...support.arrays import Array
 from ..diagnosis import Diagnosis, Edge
 from ..interface import Problem

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...expressions.interval import Interval
 from ...learning.gp.band import Band
-from ...plant.interval import Interval
 from ...plant.system import System
 from ...support.arrays import Array
 from . import tape

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from scipy.linalg import expm, solve_discrete_are
 
-from ...plant.formula import evaluate
+from ...expressions.formula import evaluate
 from ...plant.system import System
 from ...support.arrays import Array
 from .model import Model

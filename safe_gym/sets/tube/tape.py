@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ...plant.formula import Formula, variable
-from ...plant.functions import Larger, Magnitude
+from ...expressions.formula import Formula, variable
+from ...expressions.functions import Larger, Magnitude
 from ...support.arrays import Array
 
 # SUM is a * left + b * right + c, and POWER is left ** a.

@@ -1,0 +1,1 @@
+"""One graph of shared nodes for every expression, its parser, and all that reads it."""

@@ -1,0 +1,1 @@
+"""Plants, logs and helpers that several test files use."""

@@ -1,0 +1,1 @@
+"""What the product is judged by. Nothing here shares code with it."""
