@@ -19,16 +19,18 @@ from .common import header, row
 _ROOT = Path(__file__).parents[1]
 sys.path.append(str(_ROOT / "tests"))
 
-from judges.flights import RealPlant, fly, viable  # noqa: E402
+from judges.flights import UncertainPlant, fly, viable  # noqa: E402
 
 _STEPS = 2000
 
 
-def _plant(name: str) -> RealPlant:
-    return RealPlant.from_file(_ROOT / "envs" / "plants" / f"{name}.toml")
+def _plant(name: str) -> UncertainPlant:
+    return UncertainPlant.from_file(_ROOT / "envs" / "plants" / f"{name}.toml")
 
 
-def _report(name: str, plant: RealPlant, best: np.ndarray, env_id: str | None = None) -> Shield:
+def _report(
+    name: str, plant: UncertainPlant, best: np.ndarray, env_id: str | None = None
+) -> Shield:
     start = time.process_time()
     shield = Shield(System(**plant.plant))
     took, prior = time.process_time() - start, shield.contains(best).mean()
@@ -42,7 +44,7 @@ def _report(name: str, plant: RealPlant, best: np.ndarray, env_id: str | None = 
     return shield
 
 
-def _viable(plant: RealPlant, counts: tuple[int, ...]) -> np.ndarray:
+def _viable(plant: UncertainPlant, counts: tuple[int, ...]) -> np.ndarray:
     states, is_viable = viable(plant, counts)
     return states[is_viable]
 
@@ -58,7 +60,7 @@ def sets() -> None:
     _report("Unicycle", unicycle, states[unicycle.is_safe(states)])
     for dt in (0.1, 0.02, 0.005):
         keys = {"dt": dt, "states": {"x": [-1, 1], "v": [-2, 2]}, "inputs": {"u": [-1, 1]}}
-        mass = RealPlant(keys | {"dynamics": {"x": "v", "v": "u"}})
+        mass = UncertainPlant(keys | {"dynamics": {"x": "v", "v": "u"}})
         x, v = (states := mass.uniform(200_000, np.random.default_rng(0))).T
         _report(f"Double integrator, dt = {dt}", mass, states[abs(x + v * abs(v) / 2) <= 1])
     print(f"\nThe pendulum's parameters: {learned.parameter_bounds}")

@@ -13,7 +13,7 @@ from safe_gym.agents import SafeAgent
 from safe_gym.agents.experiments.store import read_results
 
 from cases.plants import ROOT, built_in, learned
-from judges.flights import RealPlant, fly, misses
+from judges.flights import UncertainPlant, fly, misses
 from judges.truth import broken_promises, certified_states, teach
 
 # Never rewrite these files: they stand for what users have stored.
@@ -119,7 +119,7 @@ def test_an_agent_of_format_1_whose_environment_holds_a_certificate(results):
 def test_a_plant_and_a_shield_of_format_2_still_open(method):
     shield, plant = (
         Shield.load(SECOND / f"{method}.npz"),
-        RealPlant.from_file(SECOND / "plant.toml"),
+        UncertainPlant.from_file(SECOND / "plant.toml"),
     )
     assert System.from_toml(SECOND / "plant.toml").to_dict() == shield.system.to_dict()
     assert (shield.method, shield.samples) == (method, 200)

@@ -26,7 +26,7 @@ from cases.plants import (
     small_car,
     text_of,
 )
-from judges.flights import RealPlant, misses
+from judges.flights import UncertainPlant, misses
 
 
 @cache
@@ -134,7 +134,7 @@ def test_predict_carries_the_pilot_in_its_state():
 def test_a_mass_is_learned_by_exploring():
     agent = SafeAgent(PPO, gym.make("safe_gym/StrongPendulum-v0"), seed=0)
     (_, first), *_, (_, last) = agent.explore(200).growth
-    assert not misses(agent.shield, RealPlant.from_file(path_of("strong_pendulum")))
+    assert not misses(agent.shield, UncertainPlant.from_file(path_of("strong_pendulum")))
     assert np.ptp(agent.shield.parameter_bounds["mass"]) < 0.02
     assert last > 1.3 * first and agent.history.violations == 0
 

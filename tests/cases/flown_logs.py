@@ -3,14 +3,14 @@
 import numpy as np
 
 from cases.plants import ROOT, path_of
-from judges.flights import RealPlant
+from judges.flights import UncertainPlant
 
 
-def real(name, **changes):
+def true_plant(name, **changes):
     if name == "mountain_car":
         path = ROOT / "tests" / "plant_files" / "mountain_car.toml"
-        return RealPlant.from_file(path, {"hill": 0.0025}, **changes)
-    return RealPlant.from_file(path_of(name), **changes)
+        return UncertainPlant.from_file(path, {"hill": 0.0025}, **changes)
+    return UncertainPlant.from_file(path_of(name), **changes)
 
 
 def flown(truth, random, episodes=6, length=30, policy=None, spread=0.3):
@@ -44,4 +44,4 @@ POLICIES = {
 
 
 def log_of(name, random, truth=None, **options):
-    return flown(truth or real(name), random, policy=POLICIES[name], **options)
+    return flown(truth or true_plant(name), random, policy=POLICIES[name], **options)

@@ -1,4 +1,4 @@
-"""The judge for plants of format 2. Like `truth`, it shares no code with the product."""
+"""The judge for plants with parameters, disturbances or sensors. It shares no product code."""
 
 import tomllib
 
@@ -9,7 +9,7 @@ from safe_gym import UncertifiedStateError
 from judges.truth import _FUNCTIONS, Truth, _code
 
 
-class RealPlant(Truth):
+class UncertainPlant(Truth):
     """`truth` gives each unknown as a formula, and each parameter as a number."""
 
     def __init__(self, plant, truth=None):
@@ -27,7 +27,7 @@ class RealPlant(Truth):
         plant |= plant.pop("safety")
         del plant["format"]
         stated = plant.pop("simulation", {}).get("truth", {})
-        return RealPlant(plant | changes, stated | (truth or {}))
+        return UncertainPlant(plant | changes, stated | (truth or {}))
 
     def _with_d(self, formulas, x, /, **values):
         values |= {name: self.unknowns[name] for name in self.plant.get("parameters", ())}

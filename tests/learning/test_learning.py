@@ -10,7 +10,7 @@ from safe_gym.expressions.interval import Interval
 from safe_gym.learning import holds, parameters, rows, slopes, transitions
 
 from cases.plants import path_of, unknown
-from judges.flights import RealPlant, misses
+from judges.flights import UncertainPlant, misses
 
 BUMP = "0.15*exp(-(x - 0.3)^2/2)"
 SLOPE = {"of": ["x"], "bound": 0.3, "slope": 0.2}
@@ -19,7 +19,7 @@ KERNEL = unknown("x")
 
 def line(dynamics, truth, **keys):
     plant = {"dt": 0.05, "cells": 50, "states": {"x": [-1, 1]}, "inputs": {"u": [-1, 1]}}
-    return RealPlant(plant | {"dynamics": {"x": dynamics}} | keys, truth)
+    return UncertainPlant(plant | {"dynamics": {"x": dynamics}} | keys, truth)
 
 
 def taught(plant, count=600, seed=0, bang=False, batches=1):
@@ -47,7 +47,9 @@ def goes_wrong(make, plant):
 
 
 def test_two_parameters_that_multiply():
-    plant = RealPlant.from_file(path_of("strong_pendulum"), {"mass": 1.1, "length": 1.3}, cells=20)
+    plant = UncertainPlant.from_file(
+        path_of("strong_pendulum"), {"mass": 1.1, "length": 1.3}, cells=20
+    )
     shield = taught(plant, 100)
     assert not misses(shield, plant)
     assert max(width(shield, "mass"), width(shield, "length")) < 1e-3
@@ -94,7 +96,7 @@ def test_unknowns_that_no_action_tells_apart_are_refused():
         taught(plant)
 
 
-class Gentle(RealPlant):
+class Gentle(UncertainPlant):
     """Its disturbances seldom near their ends, so only averaging can see through them."""
 
     def blow(self, count, random):
@@ -266,7 +268,7 @@ def test_bounds_hold_the_truth_and_only_shrink(seed, time, senses, zero_mean):
         "sensors": {"x": 1e-3, "v": 2e-4} if senses else {},
     }
     truth = {"d": BUMP, "m": random.choice([0.7, 1.1, 1.5]), "c": random.choice([0, 0.2, 0.5])}
-    plant = RealPlant(keys, truth)
+    plant = UncertainPlant(keys, truth)
     first, second = (taught(plant, 300, seed, batches=count) for count in (1, 2))
     assert not misses(second, plant)
     for name, (low, high) in second.parameter_bounds.items():

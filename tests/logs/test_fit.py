@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from cases.carts import without, write
-from cases.flown_logs import log_of, real
+from cases.flown_logs import log_of, true_plant
 from cases.plants import text_of
 
 
@@ -32,7 +32,7 @@ def test_parameters_outside_their_stated_ranges(fit, random):
 
 def test_disturbances_beside_parameters_and_a_kernel(fit, random):
     truth, log = (
-        real("planar_quadrotor"),
+        true_plant("planar_quadrotor"),
         log_of("planar_quadrotor", random, episodes=15, length=10),
     )
     text = text_of("planar_quadrotor").replace("[-0.5, 0.5]", "[-0.01, 0.01]")
@@ -60,7 +60,7 @@ def test_a_bound_and_slope_through_noisy_sensors(fit, dropped, random):
 
 
 def test_what_the_log_cannot_show_or_the_model_lacks_is_said(fit, random):
-    truth = real("unicycle", disturbances={"kick": [-0.05, 0.05]})
+    truth = true_plant("unicycle", disturbances={"kick": [-0.05, 0.05]})
     truth.plant["dynamics"]["heading"] += " + kick"
     text = text_of("unicycle").replace("[parameters]", "[parameters]\nidle = [1.0, 2.0]")
     found, output = fit(text.split("[simulation]")[0], log_of("unicycle", random, truth))

@@ -8,8 +8,8 @@ from safe_gym.logs.fit import suggest
 from safe_gym.logs.reading import read_log
 
 from cases.carts import rows_of, without, write
-from cases.flown_logs import POLICIES, log_of, real
-from judges.flights import RealPlant
+from cases.flown_logs import POLICIES, log_of, true_plant
+from judges.flights import UncertainPlant
 
 FULL = "{:.9e}".format
 
@@ -42,7 +42,7 @@ def share_left(shield):
 
 @pytest.mark.parametrize("name", POLICIES)
 def test_a_series_with_unmarked_resets_teaches_the_truth(name, tmp_path, random):
-    truth, length = real(name), 10 if "quadrotor" in name else 30
+    truth, length = true_plant(name), 10 if "quadrotor" in name else 30
     log = without(log_of(name, random, length=length), "episode", *truth.plant["unknowns"])
     shield, used = taught(truth, write(tmp_path / "log.csv", log, FULL))
     assert 6 * (length - 1) - 6 <= used == shield.samples <= 6 * (length - 1)
@@ -53,13 +53,15 @@ def test_a_series_with_unmarked_resets_teaches_the_truth(name, tmp_path, random)
 
 
 def test_measurements_and_steps_both_teach_and_count_once(tmp_path, random, caplog):
-    truth, log = real("planar_quadrotor"), log_of("planar_quadrotor", random, length=10)
+    truth, log = true_plant("planar_quadrotor"), log_of("planar_quadrotor", random, length=10)
     path = write(tmp_path / "log.csv", log, FULL)
     shield, used = taught(truth, path)
     assert used == shield.samples == 60 and "54 of 60 rows as transitions" in caplog.text
     assert share_left(shield).max() < 0.5
     path, state = write(path, log_of("reactor", random), FULL), [0.85, 325.0]
-    shield, steps = (taught(real("reactor"), path, columns=c)[0] for c in ({}, {"activity": None}))
+    shield, steps = (
+        taught(true_plant("reactor"), path, columns=c)[0] for c in ({}, {"activity": None})
+    )
     assert np.ptp(shield.bounds(state)) < np.ptp(steps.bounds(state)) / 2
     before = shield.bounds(state), shield.parameter_bounds
     assert observe_log(shield, path) == 0
@@ -68,12 +70,12 @@ def test_measurements_and_steps_both_teach_and_count_once(tmp_path, random, capl
 
 def test_shuffled_measurements_are_not_steps(tmp_path, random, caplog):
     log = rows_of(without(log_of("reactor", random), "episode"), random.permutation(180))
-    assert taught(real("reactor"), write(tmp_path / "log.csv", log, FULL))[1] == 180
+    assert taught(true_plant("reactor"), write(tmp_path / "log.csv", log, FULL))[1] == 180
     assert "No row is used as a transition" in caplog.text
 
 
 def test_an_unknown_with_no_noise_learns_from_steps_alone(tmp_path, random, caplog):
-    truth, log = real("reactor"), log_of("reactor", random)
+    truth, log = true_plant("reactor"), log_of("reactor", random)
     del truth.plant["unknowns"]["activity"]["noise"]
     assert taught(truth, write(tmp_path / "log.csv", log, FULL))[1] == 6 * 29
     assert "Give unknowns.activity.noise" in caplog.text
@@ -82,7 +84,7 @@ def test_an_unknown_with_no_noise_learns_from_steps_alone(tmp_path, random, capl
 
 
 def test_a_run_ends_at_a_gap_a_reset_and_an_uneven_clock(tmp_path, random):
-    system, log = System(**real("reactor").plant), log_of("reactor", random, episodes=2)
+    system, log = System(**true_plant("reactor").plant), log_of("reactor", random, episodes=2)
     log = without(log, "activity") | {"t": np.tile(0.05 * np.arange(30), 2)}
     steps = read_log(
         write(tmp_path / "a.csv", rows_of(log, np.arange(60) != 11), FULL), system
@@ -98,21 +100,21 @@ def test_an_angle_may_wrap_anywhere_or_never(turns, tmp_path, random):
     assert (np.abs(np.diff(log["heading"].reshape(6, 100))) > 6).any()
     heading = log["heading"]
     log["heading"] = np.unwrap(heading) + 2 * np.pi * turns if turns else heading % (2 * np.pi)
-    shield, used = taught(real("unicycle"), write(tmp_path / "log.csv", log, FULL))
+    shield, used = taught(true_plant("unicycle"), write(tmp_path / "log.csv", log, FULL))
     assert used == 6 * 99 and share_left(shield) < 0.01
     log["heading"] = np.degrees(log["heading"])
     with pytest.raises(SafeGymError, match="the units"):
-        taught(real("unicycle"), write(tmp_path / "log.csv", log, FULL))
+        taught(true_plant("unicycle"), write(tmp_path / "log.csv", log, FULL))
 
 
 def test_driving_straight_is_not_a_held_sensor(tmp_path, random, monkeypatch):
     monkeypatch.setitem(POLICIES, "unicycle", lambda x, e: np.where(e > [-2, 0.6], e, 0.0))
     path = write(tmp_path / "log.csv", log_of("unicycle", random), FULL)
-    assert taught(real("unicycle"), path, precision={"turn": 1e-9})[1] == 6 * 29
+    assert taught(true_plant("unicycle"), path, precision={"turn": 1e-9})[1] == 6 * 29
 
 
 def test_a_finite_input_is_exact_and_is_not_its_number(tmp_path, random):
-    truth, log = real("mountain_car"), log_of("mountain_car", random)
+    truth, log = true_plant("mountain_car"), log_of("mountain_car", random)
     forms = dict.fromkeys(log, FULL) | {"push": "{:.0f}".format}
     shield, used = taught(truth, write(tmp_path / "log.csv", log, forms))
     assert used == 6 * 29 and share_left(shield) < 0.001
@@ -125,7 +127,7 @@ def test_a_finite_input_is_exact_and_is_not_its_number(tmp_path, random):
 def test_a_parameter_outside_its_range_is_not_taken_for_resets(tmp_path, random):
     path = write(tmp_path / "log.csv", log_of("mountain_car", random), FULL)
     with pytest.raises(SafeGymError, match=r"jumps that the model cannot make.*stated ranges"):
-        taught(real("mountain_car", parameters={"hill": [0.003, 0.004]}), path)
+        taught(true_plant("mountain_car", parameters={"hill": [0.003, 0.004]}), path)
 
 
 def test_a_spinning_map_with_averaged_kicks_and_one_measured_unknown(tmp_path, random):
@@ -143,7 +145,7 @@ def test_a_spinning_map_with_averaged_kicks_and_one_measured_unknown(tmp_path, r
         },
         "dynamics": {"a": "a + 0.5 + 0.1*w + e", "w": "0.8*w + gain*u + d + kick"},
     }
-    truth = RealPlant(plant, {"gain": 0.2, "d": "0.1*sin(a)", "e": "0.05*sin(w)"})
+    truth = UncertainPlant(plant, {"gain": 0.2, "d": "0.1*sin(a)", "e": "0.05*sin(w)"})
     x, u = truth.uniform(400, random) / [1, 2], random.uniform(-1, 1, (400, 1))
     after, d = truth.transitions(x, u, random)[2], truth.d(x)[:, 0] + random.normal(0, 0.01, 400)
     np.savez(tmp_path / "log.npz", states=x, actions=u, next_states=after, d=d)

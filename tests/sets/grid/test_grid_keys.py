@@ -17,13 +17,13 @@ from cases.plants import (
     path_of,
     unknown,
 )
-from judges.flights import RealPlant, accepted_starts, fly, misses
+from judges.flights import UncertainPlant, accepted_starts, fly, misses
 from judges.truth import broken_promises
 
 
 def plant_of(states, dynamics, truth=None, **keys):
     plant = {"dt": 0.1, "cells": 80, "states": states, "inputs": {"u": [-1, 1]}}
-    return RealPlant(plant | {"dynamics": dynamics} | keys, truth)
+    return UncertainPlant(plant | {"dynamics": dynamics} | keys, truth)
 
 
 def mass(push="u", truth=None, **keys):
@@ -188,7 +188,7 @@ def test_an_angle_with_a_noisy_sensor_can_spin():
 
 
 def test_finite_inputs_and_a_goal(random):
-    plant = RealPlant.from_file(CAR, {"hill": 0.003}, cells=200)
+    plant = UncertainPlant.from_file(CAR, {"hill": 0.003}, cells=200)
     shield = shield_of(plant)
     states, _ = accepted_starts(shield, plant, 500, random)
     assert set(shield.project(states, random.uniform(-3, 3, (len(states), 1))).ravel()) == {
@@ -284,7 +284,7 @@ def test_a_bad_key_is_named(keys, message):
 
 
 def test_the_unicycle_keeps_most_of_its_free_space():
-    plant = RealPlant.from_file(path_of("unicycle"))
+    plant = UncertainPlant.from_file(path_of("unicycle"))
     shield, x = shield_of(plant), plant.uniform(20_000, np.random.default_rng(0))
     assert shield.contains(x[plant.is_safe(x)]).mean() > 0.8
     assert not fly(shield, plant, 150, patience=75)
