@@ -9,7 +9,7 @@ import numpy as np
 
 from safe_gym import AssumptionError, Shield, System, UncertifiedStateError
 from safe_gym.agents import ShieldWrapper
-from safe_gym.learning.norms import cover
+from safe_gym.learning.gp.norms import cover
 from safe_gym.plant.document import split_plant
 
 from .common import header, row

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from .certificate import Bounds, Certificate, parameter_bounds, value_bounds
 from .errors import SafeGymError
-from .learning import arguments, replay, transitions
+from .learning import arguments, replay
 from .learning.belief import Belief
 from .learning.from_measurements import Measured
-from .learning.samples import readable_box, require_samples
-from .learning.steps import Steps
+from .learning.sample_checks import readable_box, require_samples
+from .learning.transitions.steps import Steps
+from .learning.transitions.structure import require_measurable
 from .pilot import Pilot
 from .plant.system import System
 from .sets import paper
@@ -178,7 +179,7 @@ class Shield:
         self, steps: Steps, origin: replay.Origin | None = None, is_counted: bool = True
     ) -> int:
         """`observe_transitions`, for finite arrays of the right shape."""
-        transitions.require_measurable(self.system)
+        require_measurable(self.system)
         with self.lock:
             return self._belief.add_steps(steps, origin, is_counted)
 

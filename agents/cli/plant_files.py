@@ -45,7 +45,7 @@ def fit(
     log_column: options.LogColumn = None,
 ) -> None:
     """Estimate ranges, slopes and kernel settings from a log. Prints TOML."""
-    from safe_gym.logs.fit import suggest
+    from safe_gym.logs.fitting.suggestions import suggest
 
     plant = with_log(Plant.named(env), log, log_precision, log_column, for_fit=True)
     assert plant.log is not None
@@ -77,7 +77,7 @@ def norm(
     ] = None,
 ) -> None:
     """Prove a norm bound and tolerance, or a bound and slope, for formulas. Prints TOML."""
-    from safe_gym.learning.norms import cover
+    from safe_gym.learning.gp.norms import cover
 
     # Unknown flags arrive here, because a formula may start with a minus.
     for flag in (text for text in formulas if text.startswith("--")):

@@ -9,7 +9,7 @@ import numpy as np
 
 from safe_gym import AssumptionError, Certificate, Shield, UncertifiedStateError
 from safe_gym.expressions.formula import evaluate
-from safe_gym.learning.transitions import structure
+from safe_gym.learning.transitions.structure import structure
 from safe_gym.pilot import Pilot
 from safe_gym.support.arrays import Array
 

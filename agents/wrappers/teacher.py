@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from safe_gym import Shield
-from safe_gym.learning import replay, transitions
-from safe_gym.learning.steps import Steps
+from safe_gym.learning import replay
+from safe_gym.learning.transitions.steps import Steps
+from safe_gym.learning.transitions.structure import structure
 from safe_gym.plant.unknown import SlopeUnknown
 from safe_gym.support.arrays import Array, as_rows, require_finite, require_same_length
 
@@ -76,7 +77,7 @@ class Teacher:
             return
         self._is_replaying = replay.is_replaying(self._streams[:, :-1])
         # Transitions have no noise of their own, so they can stand in.
-        if self._is_replaying and not transitions.structure(system).is_measurable:
+        if self._is_replaying and not structure(system).is_measurable:
             self._is_replaying = False
             if not self._has_warned:
                 self._has_warned = True
@@ -86,13 +87,13 @@ class Teacher:
         """Bring the shield up to date, while that is cheap or each episode still teaches much."""
         shield = self._shield
         if self._waiting and (
-            shield.samples < _EARLY_SAMPLES or transitions.structure(shield.system).is_direct
+            shield.samples < _EARLY_SAMPLES or structure(shield.system).is_direct
         ):
             self.flush()
 
     def finish(self) -> None:
         """`flush`, for a wrapper that ends: an error now would only hide the user's own."""
-        if self._waiting and transitions.structure(self._shield.system).is_measurable:
+        if self._waiting and structure(self._shield.system).is_measurable:
             self.flush()
 
     def flush(self) -> None:

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from ..errors import SafeGymError
 from ..plant.system import System
 from ..support.arrays import Array, as_rows, finite_rows, require_finite, require_same_length
-from .steps import Steps
+from .transitions.steps import Steps
 
 
 def measured(

@@ -13,13 +13,14 @@ from ..plant.system import System
 from ..plant.unknown import SlopeUnknown, Unknown
 from ..support.arrays import Array
 from ..support.threads import Lock, one_blas_thread
-from . import replay, transitions
+from . import replay
 from .estimators import Estimator, KernelEstimator, SlopeEstimator
 from .from_measurements import FromMeasurements, Measured
 from .from_transitions import FromTransitions
 from .gp.band import Band
-from .parameters import Parameters
-from .steps import Steps
+from .transitions.parameters import Parameters
+from .transitions.steps import Steps
+from .transitions.structure import structure
 
 
 class BandRule(Protocol):
@@ -99,7 +100,7 @@ class Belief:
         """It grows as the bounds narrow, whatever narrows them."""
         self._measurements.absorb()
         total = self.parameters.information + sum(each.information for each in self._estimators)
-        if not transitions.structure(self._system).is_direct:
+        if not structure(self._system).is_direct:
             for band in self.last_bands:
                 widths = band.nodes.width[..., 0] / (2 * band.unknown.max_value)
                 total -= 2 * float(np.log(widths + 1e-9).mean())

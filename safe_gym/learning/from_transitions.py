@@ -11,11 +11,13 @@ from ..plant.system import System
 from ..plant.unknown import Unknown
 from ..support.arrays import Array
 from ..support.threads import one_blas_thread
-from . import replay, rows, transitions
+from . import replay
 from .estimators import Estimator
-from .explaining import explain
-from .parameters import Parameters
-from .steps import Knowledge, Steps
+from .transitions import regressors, strips
+from .transitions.parameters import Parameters
+from .transitions.set_membership import explain
+from .transitions.steps import Knowledge, Steps
+from .transitions.structure import structure
 
 _DIRECT_CHUNK, _LEAST_CHUNK, _MOST_CHUNK = 20_000, 256, 4096
 _RECENT_STEPS = 256  # They are explained again with each new batch, as the bounds narrow.
@@ -37,7 +39,7 @@ class FromTransitions:
 
     def add(self, steps: Steps, origin: replay.Origin | None) -> int:
         """Learn from transitions, and return how many said something."""
-        shape, used, start = transitions.structure(self._system), 0, 0
+        shape, used, start = structure(self._system), 0, 0
         while start < len(steps.states):
             size = _DIRECT_CHUNK if shape.is_direct else min(max(start, _LEAST_CHUNK), _MOST_CHUNK)
             part = slice(start, start + size)
@@ -45,7 +47,7 @@ class FromTransitions:
             with one_blas_thread(), np.errstate(all="ignore"):
                 if not shape.formulas:
                     states = chunk.states, chunk.next_states, chunk.error
-                    used += int(transitions.stays_inside(self._system, *states).sum())
+                    used += int(regressors.stays_inside(self._system, *states).sum())
                 elif shape.is_direct:
                     used += self._take_direct(chunk)
                 else:
@@ -59,7 +61,7 @@ class FromTransitions:
 
     def _take_direct(self, steps: Steps) -> int:
         system = self._system
-        found = transitions.measure(system, *steps[:4])
+        found = regressors.measure(system, *steps[:4])
         usable: Array = np.all(np.isfinite(found.bias), axis=1)
         for index, unknown in enumerate(system.unknowns):
             self._take_estimates(index, found, usable, unknown.noise or 0.0)
@@ -68,7 +70,7 @@ class FromTransitions:
             second.add(found.states[usable], squares, found.bias[usable, 0], noise)
         return int(usable.sum())
 
-    def _take_estimates(self, index: int, found: rows.Estimates, kept: Array, noise: Any) -> None:
+    def _take_estimates(self, index: int, found: strips.Estimates, kept: Array, noise: Any) -> None:
         unknown = self._system.unknowns[index]
         bias = np.maximum(found.bias[kept, index] - unknown.tolerance, 0.0)  # It is added again.
         points = found.states[kept][:, unknown.axes]
@@ -89,7 +91,7 @@ class FromTransitions:
             estimator.band = band
         linear = linear.take(slice(-count, None))
         if system.unknowns and not system.is_zero_mean.any():
-            found = rows.estimates(linear, len(system.unknowns))
+            found = strips.estimates(linear, len(system.unknowns))
             useful = found.bias < _USEFUL_BIAS * known.at(found.states).width[:, : len(known.bands)]
             for index, unknown in enumerate(system.unknowns):
                 if isinstance(unknown, Unknown):
@@ -99,18 +101,18 @@ class FromTransitions:
     def _average(self, steps: Steps, origin: replay.Origin | None) -> None:
         """Each choice here precedes the step's own disturbances, or they would not cancel."""
         system, k = self._system, len(self._system.unknowns)
-        linear = transitions.noisy_rows(self._knowledge, steps)
+        linear = regressors.noisy_strips(self._knowledge, steps)
         doubt = replay.doubt(origin, k) + np.zeros(len(steps.states))
         linear = linear._replace(noise=linear.noise * doubt[:, None, None])
-        residuals = rows.surprise(linear)
+        residuals = strips.surprise(linear)
         samples, is_exact = np.column_stack([steps.states, residuals]), np.isfinite(residuals)
         is_fresh = self._screen.fresh(k, samples, residuals, is_exact, origin, may_tie=True)
         linear = linear.take(is_fresh)
         if system.parameter_names:
-            each = rows.mixed(linear, rows.gains(linear, slice(k))[:, k:])
-            self._parameters.accumulate(rows.without_unknowns(each, k))
+            each = strips.mixed(linear, strips.gains(linear, slice(k))[:, k:])
+            self._parameters.accumulate(strips.without_unknowns(each, k))
         if k:
-            found = rows.estimates(linear, k)
+            found = strips.estimates(linear, k)
             useful = found.bias < 2 * _USEFUL_BIAS * linear.z.width[:, :k]
             for index, kept in enumerate(useful.T):
                 self._take_estimates(index, found, kept, found.noise[kept, index])

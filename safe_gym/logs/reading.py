@@ -10,21 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import SafeGymError
-from ..learning import transitions
-from ..learning.steps import Steps as Transitions
+from ..learning.transitions.steps import Steps as Transitions
+from ..learning.transitions.structure import structure
 from ..plant.system import System
 from ..shield import Shield
 from ..support import files
 from ..support.arrays import Array
-from . import repeats
-from .columns import Wanted
-from .digest import digest
-from .formats import read_table
-from .measurements import Measurements, read_measurements
-from .signals import Precision, Signals, stated_precision
-from .steps import Steps, WrongModelError, read_steps
-from .table import Progress
-from .tally import Tally
+from .formats.columns import Wanted
+from .formats.digest import digest
+from .formats.files import read_table
+from .formats.table import Progress
+from .selection import repeats
+from .selection.measurements import Measurements, read_measurements
+from .selection.steps import Steps, WrongModelError, read_steps
+from .selection.tally import Tally
+from .selection.variables import Precision, Variables, stated_precision
 
 _logger = logging.getLogger("safe_gym")
 
@@ -75,16 +75,16 @@ def read_log(
     progress: Progress = lambda share: None,
 ) -> Log:
     """Without `trust_prior`, the stated ranges and noises are only a first guess."""
-    stated, shape = stated_precision(system, precision), transitions.structure(system)
+    stated, shape = stated_precision(system, precision), structure(system)
     # Where a step is just one more noisy sample of the unknowns, it may share the measurement's
     # noise, so only the measurement is read.
     every_kind = shape.is_measurable and not shape.is_direct
     wanted = Wanted(system, {} if columns is None else columns, every_kind)
     table = read_table(path, wanted, lambda share: progress(_PARSING_SHARE * share))
     with files.blaming(path):
-        signals = Signals(table, system, stated)
+        variables = Variables(table, system, stated)
         progress((1 + 2 * _PARSING_SHARE) / 3)
-        measurements, steps = _samples(signals, trust_prior)
+        measurements, steps = _samples(variables, trust_prior)
         _require_some([each.tally for each in (measurements, steps) if each])
     progress((2 + _PARSING_SHARE) / 3)
     options = {"precision": stated, "columns": dict(columns or {})}
@@ -93,32 +93,32 @@ def read_log(
     return Log(str(path), measurements, steps, sha256)
 
 
-def _samples(signals: Signals, trust_prior: bool) -> tuple[Measurements | None, Steps | None]:
-    if not signals.has_unknowns:
-        return None, _steps(signals, trust_prior)
-    measurements, steps = read_measurements(signals, needs_noise=trust_prior), None
+def _samples(variables: Variables, trust_prior: bool) -> tuple[Measurements | None, Steps | None]:
+    if not variables.has_unknowns:
+        return None, _steps(variables, trust_prior)
+    measurements, steps = read_measurements(variables, needs_noise=trust_prior), None
     try:
-        steps = _steps(signals, trust_prior) if signals.has_inputs else None
+        steps = _steps(variables, trust_prior) if variables.has_inputs else None
     except SafeGymError as error:  # Rows of measurements need not follow each other.
         if not measurements.tally.used:
             raise
         measurements.tally.notes.append(f"No row is used as a transition: {error}")
-    signals.require_inside(whole_turns=bool(steps and steps.tally.used))
+    variables.require_inside(whole_turns=bool(steps and steps.tally.used))
     return measurements, steps
 
 
-def _steps(signals: Signals, trust_prior: bool) -> Steps:
+def _steps(variables: Variables, trust_prior: bool) -> Steps:
     """`fit` is run to find the prior, so it widens a prior that the steps refute."""
     *tries, last = _LEEWAYS[:1] if trust_prior else _LEEWAYS
     for leeway in tries:
         with suppress(WrongModelError):
-            steps = read_steps(signals, leeway)
+            steps = read_steps(variables, leeway)
             # With resets marked, the few steps that still fail are the very extremes to be found.
-            is_marked = not signals.table.marks.keys().isdisjoint(("episode", "run", "done"))
-            if is_marked and not transitions.structure(signals.system).is_direct:
-                return read_steps(signals, leeway * _LEEWAYS[1])
+            is_marked = not variables.table.marks.keys().isdisjoint(("episode", "run", "done"))
+            if is_marked and not structure(variables.system).is_direct:
+                return read_steps(variables, leeway * _LEEWAYS[1])
             return steps
-    return read_steps(signals, last)
+    return read_steps(variables, last)
 
 
 def _require_some(tallies: list[Tally]) -> None:

@@ -15,6 +15,8 @@ _MOVED = {
     "gp": "learning.gp",
     "gp.belief": "learning.belief",
     "grid": "sets.grid",
+    "learning.parameters": "learning.transitions.parameters",
+    "learning.steps": "learning.transitions.steps",
     "plant.formula": "expressions.formula",
     "plant.functions": "expressions.functions",
     "plant.interval": "expressions.interval",

@@ -1,4 +1,4 @@
-"""Logs of plants of format 2, flown by the judge."""
+"""Logs of plants with parameters, disturbances or sensors, flown by the judge."""
 
 import numpy as np
 

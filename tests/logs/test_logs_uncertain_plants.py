@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from safe_gym import SafeGymError, Shield, System, observe_log
-from safe_gym.logs.fit import suggest
+from safe_gym.logs.fitting.suggestions import suggest
 from safe_gym.logs.reading import read_log
 
 from cases.carts import rows_of, without, write

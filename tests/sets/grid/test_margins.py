@@ -7,9 +7,9 @@ import pytest
 
 from safe_gym import Construction
 from safe_gym.expressions.interval import Interval
-from safe_gym.learning import transitions
 from safe_gym.learning.gp import basis, monitor
 from safe_gym.learning.gp.band import Band
+from safe_gym.learning.transitions import regressors
 from safe_gym.sets.grid import grid_set, tables
 from safe_gym.sets.grid.cells import Grid
 
@@ -79,9 +79,9 @@ def test_bias_of_transitions(monkeypatch, random):
         return band_misses(shield, truth)
 
     assert not misses()
-    whole = transitions.equations
+    whole = regressors.equations
     without_rest = {"rest": Interval.of(np.zeros((len(x), 1)))}
-    monkeypatch.setattr(transitions, "equations", lambda *a: whole(*a)._replace(**without_rest))
+    monkeypatch.setattr(regressors, "equations", lambda *a: whole(*a)._replace(**without_rest))
     monkeypatch.setattr(monitor, "check", lambda *_: None)
     assert misses()
 

@@ -16,10 +16,10 @@ import pytest
 from safe_gym import System
 from safe_gym.envs.margin import Margin
 from safe_gym.expressions import interval
-from safe_gym.learning import holds, transitions
 from safe_gym.learning.gp import basis, monitor, regression
 from safe_gym.learning.gp.band import Band
 from safe_gym.learning.gp.nodes import locate
+from safe_gym.learning.transitions import equations, regressors
 from safe_gym.sets.grid import action_sets, tables
 from safe_gym.sets.grid.cells import Grid
 
@@ -318,8 +318,8 @@ def test_a_step_that_the_edge_stopped(monkeypatch, no_monitor, random):
         return band_misses(shield, truth)
 
     assert not misses()
-    monkeypatch.setattr(transitions, "stays_inside", lambda _, x, *__: np.ones(len(x), bool))
-    monkeypatch.setattr(holds, "lies_inside", lambda _, box: np.ones(len(box.low), bool))
+    monkeypatch.setattr(regressors, "stays_inside", lambda _, x, *__: np.ones(len(x), bool))
+    monkeypatch.setattr(equations, "lies_inside", lambda _, box: np.ones(len(box.low), bool))
     no_monitor()
     assert misses()
 

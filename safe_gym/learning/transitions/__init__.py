@@ -1,0 +1,1 @@
+"""From observed steps to linear bounds on the unknowns and the parameters."""

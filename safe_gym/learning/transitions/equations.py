@@ -1,0 +1,155 @@
+"""What a model must explain of each transition: one equation at one point, and what that misses.
+
+docs/guarantee.md derives the bounds. Where none can be proved, they are NaN.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...expressions.formula import Formula
+from ...expressions.interval import Interval, stack
+from ...plant.system import System
+from ...plant.unknown import Unknown
+from ...support.arrays import Array
+from .steps import Knowledge, columns, enclose, lies_inside, partials
+
+_TUBE_ATTEMPTS = 6
+
+
+class Equations(NamedTuple):
+    """For each step, outcome = formulas(where, z, calm, held) + rest + noise.
+
+    The outcome is the next state, or in continuous time the mean of x'. z is the smooth part of
+    each unknown at `points`, then the parameters. `calm` is one value of each disturbance.
+    """
+
+    formulas: Sequence[Formula]
+    points: Array
+    where: Interval
+    z: Interval
+    calm: Array
+    held: Interval
+    rest: Interval
+    noise: Array  # (N, formulas, disturbances): the size of each one's effect, if it averages out.
+
+    def arguments(self, z: Sequence[Any]) -> list[Any]:
+        return [*columns(self.where), *z, *map(Interval.of, self.calm), *columns(self.held)]
+
+
+def _dot(matrix: Interval, vector: Interval) -> Interval:
+    """Row by row. A term whose factor is exactly 0 is 0, even if the other is undefined."""
+    terms = (matrix * vector[:, None, :]).map(lambda end: np.where(matrix.magnitude, end, 0.0))
+    return sum(columns(terms), Interval.of(0.0))
+
+
+def _velocity(known: Knowledge, box: Interval, held: Interval) -> Interval:
+    arguments = [*columns(box), *known.over(box), *columns(held)]
+    return enclose(known.system.dynamics, arguments, len(box.low))
+
+
+def _tube(known: Knowledge, start: Interval, end: Interval | None, held: Interval) -> Interval:
+    """A box that holds the whole hold, by Picard iteration, if one lies inside the state box."""
+    system, hold = known.system, Interval(0.0, known.system.dt)
+    tube = start.hull(end or start + _velocity(known, start, held) * hold)
+    result = tube.undefined_where(True)
+    for _ in range(_TUBE_ATTEMPTS):
+        tube = tube.widened(0.1 * tube.width + 1e-9 * np.ptp(system.state_box, axis=1))
+        travel = _velocity(known, tube, held) * hold
+        # The path stays in the tube if it does so run forward from the start.
+        reach = start + travel
+        closed = ((reach.low > tube.low) & (reach.high < tube.high)).all(axis=1, keepdims=True)
+        # An angle that may go half way round leaves its end in doubt.
+        closed &= ~((system.turns > 0) & (reach.width >= system.turns / 2)).any(1, keepdims=True)
+        path = reach if end is None else reach.meet(end - travel)
+        first = closed & np.isnan(result.low)  # So that no row's box depends on another row.
+        result = Interval(
+            np.where(first, path.low, result.low), np.where(first, path.high, result.high)
+        )
+        if np.isfinite(result.low).all():
+            break
+        tube = Interval(np.fmin(tube.low, reach.low), np.fmax(tube.high, reach.high))
+    return result.undefined_where(~lies_inside(system, result)[:, None])
+
+
+def _sag(formulas: Sequence[Formula], arguments: list[Interval], chord: Interval) -> Interval:
+    """The mean of each formula along the chord, less its value at the middle."""
+    count, states = chord.low.shape
+    results = []
+    for formula in formulas:
+        bend, spread = Interval.of(0.0), 0.0
+        for a in (index for index in formula.variables if index < states):
+            slope = formula.derivative(a)
+            spread += slope.over(arguments).width / 2 * chord[:, a].magnitude
+            for b in (index for index in slope.variables if index < states):
+                bend += slope.derivative(b).over(arguments) * chord[:, a] * chord[:, b]
+        # The first bound also holds at a kink, where there is no second derivative.
+        results.append(Interval(-spread / 4, spread / 4).meet(bend * (1 / 24)))
+    return stack(results, (count,))
+
+
+def _mean_change(system: System, chord: Array, stray: Array) -> Array:
+    """A bound on the mean over the hold of each unknown's smooth part, less that at the middle."""
+    change = (chord / 4) @ system.prior_slopes.T
+    for index, unknown in enumerate(system.unknowns):
+        if isinstance(unknown, Unknown):
+            own = chord[:, unknown.axes]
+            bend = np.einsum("ab,na,nb->n", unknown.max_curvature, own, own) / 24
+            change[:, index] = np.minimum(change[:, index], bend)
+    return np.asarray(change + stray @ system.prior_slopes.T)
+
+
+def equations(
+    known: Knowledge, formulas: Sequence[Formula], start: Interval, held: Interval, end: Any
+) -> Equations:
+    """`end` is the next state. With None, nothing here depends on the step's own disturbances, and
+    those of mean 0 are set apart as noise.
+    """
+    system, (count, n), k = known.system, start.low.shape, len(known.system.unknowns)
+    is_noise = system.is_zero_mean & (end is None)
+    calm = np.where(is_noise, 0.0, system.disturbance_box.mean(axis=1))
+    gusts = np.abs(system.disturbance_box - calm[:, None]).max(axis=1, initial=0.0)
+    tolerance = np.array([unknown.tolerance for unknown in system.unknowns])
+    first_gust = n + k + len(known.parameters)
+
+    if system.time == "discrete":
+        after = _velocity(known, start, held)
+        far = (system.turns > 0) & ~((after - start).magnitude + start.width < system.turns / 2)
+        usable = lies_inside(system, start) & lies_inside(system, end or after) & ~far.any(axis=1)
+        where, tube = start, start.undefined_where(~usable[:, None])
+    else:
+        tube = _tube(known, start, end, held)
+        end = end or tube.meet(start + _velocity(known, tube, held) * system.dt)
+        where = (start + end) * 0.5
+        tube = tube.hull(where)
+    arguments = [*columns(tube), *known.over(tube), *columns(held)]
+
+    def effects(of: Sequence[Formula]) -> tuple[Interval, Interval]:
+        signals = (range(n, n + k), range(first_gust, first_gust + len(calm)))
+        unknowns, disturbances = (partials(of, each, arguments, count) for each in signals)
+        return unknowns, disturbances
+
+    offset = where.width / 2 @ system.prior_slopes.T + tolerance
+    largest = (tube - where.middle).magnitude @ system.prior_slopes.T + tolerance
+    rest, mean = Interval.of(0.0), offset
+    if system.time == "continuous":
+        by_unknowns, by_gusts = effects(system.dynamics)
+        rough = np.einsum("nik,nk->ni", by_unknowns.magnitude, largest) + by_gusts.magnitude @ gusts
+        jacobian = partials(system.dynamics, range(n), arguments, count)
+        acceleration = _dot(jacobian, enclose(system.dynamics, arguments, count))
+        # The mean of the path less that of its chord.
+        stray = (acceleration * (-(system.dt**2) / 12)).widened(rough * system.dt / 3)
+        rest = _dot(partials(formulas, range(n), arguments, count), stray)
+        rest += _sag(formulas, arguments, end - start)
+        mean = offset + _mean_change(system, (end - start).magnitude, stray.magnitude)
+    by_unknowns, by_gusts = effects(formulas)
+    error = np.einsum("nik,nk->ni", np.abs(by_unknowns.middle), mean)
+    error += np.einsum("nik,nk->ni", by_unknowns.width / 2, largest)
+    error += np.where(is_noise, by_gusts.width / 2, by_gusts.magnitude) @ gusts
+    noise = by_gusts.middle * (is_noise * np.ptp(system.disturbance_box, axis=1) / 2)
+    rest = rest.widened(error).undefined_where(np.isnan(tube.low).any(axis=1, keepdims=True))
+    points = np.where(np.isfinite(where.middle), where.middle, start.middle)
+    return Equations(formulas, points, where, known.at(points), calm, held, rest, noise)

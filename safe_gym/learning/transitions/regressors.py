@@ -1,0 +1,87 @@
+"""From steps to strips: singly, in windows, and with their zero-mean noise set apart."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...expressions.interval import Interval
+from ...plant.system import System
+from ...support.arrays import Array
+from . import bisection, strips
+from .equations import Equations, equations
+from .steps import Knowledge, Steps
+from .structure import structure
+
+_WINDOWS = (4, 16, 64)
+
+
+def stays_inside(system: System, states: Array, next_states: Array, precision: Array) -> Array:
+    """A state on the edge of the box may have been stopped there, which says nothing of d."""
+    error = precision[..., : states.shape[1]]
+    return np.asarray(
+        system.in_box(states - error)
+        & system.in_box(states + error)
+        & system.in_box(next_states - error)
+        & system.in_box(next_states + error)
+    )
+
+
+def _outcome(system: System, start: Interval, end: Interval) -> Interval:
+    outcome = end if system.time == "discrete" else (end - start) * (1 / system.dt)
+    return outcome[:, structure(system).axes]
+
+
+def explained(known: Knowledge, steps: Steps) -> tuple[Equations, Interval]:
+    """The equations of each step, and their outcomes."""
+    system, shape = known.system, structure(known.system)
+    start, held, end = steps.boxes(system)
+    inside = stays_inside(system, steps.states, steps.next_states, steps.error)
+    result = equations(known, shape.formulas, start, held, end)
+    result = result._replace(rest=result.rest.undefined_where(~inside[:, None]))
+    outcome = _outcome(system, start, end)
+    for index in shape.nonlinear:
+        if index < len(system.unknowns):
+            result = bisection.narrowed_unknown(result, outcome, index)
+    return result, outcome
+
+
+def noisy_strips(known: Knowledge, steps: Steps) -> strips.Strips:
+    """Strips in which only the value depends on the step's own disturbances."""
+    system = known.system
+    start, held, end = steps.boxes(system)
+    foreseen = equations(known, structure(system).formulas, start, held, None)
+    return strips.linearised(system, foreseen, _outcome(system, start, end))
+
+
+def window_strips(known: Knowledge, steps: Steps, single: Equations) -> Iterator[strips.Strips]:
+    """Strips for runs of steps, which suffer the sensors' error only at their two ends."""
+    system, shape = known.system, structure(known.system)
+    start, held, end = steps.boxes(system)
+    hold = 1.0 if system.time == "discrete" else system.dt
+    if system.time == "discrete":
+        single = equations(known, shape.changes, start, held, end)
+    moved = ((Interval.of(end.middle) - start.middle) * (1 / hold))[:, shape.axes]
+    exact, error = strips.linearised(system, single, moved), steps.error[:, shape.axes] / hold
+    for length in _WINDOWS:
+        last = np.arange(len(error) - 1, length - 2, -(length // 4))
+        windows = last[:, None] + np.arange(1 - length, 1)
+        windows = windows[steps.continues[windows[:, 1:]].all(axis=1)]
+        if len(windows):
+            yield strips.averaged(system, exact, windows, error[windows[:, [0, -1]]].sum(axis=1))
+
+
+def prior_knowledge(system: System) -> Knowledge:
+    return Knowledge(system, (), system.parameter_box)
+
+
+def measure(
+    system: System, states: Array, actions: Array, next_states: Array, precision: Array
+) -> strips.Estimates:
+    """Each unknown, solved from each step alone. `precision` is as `Steps.error`."""
+    error = np.broadcast_to(precision, (len(states), precision.shape[-1]))
+    steps = Steps(states, actions, next_states, error, np.zeros(len(states), bool))
+    with np.errstate(all="ignore"):
+        linear = strips.linearised(system, *explained(prior_knowledge(system), steps))
+        return strips.estimates(linear, len(system.unknowns))

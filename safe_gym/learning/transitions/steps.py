@@ -1,0 +1,116 @@
+"""Transitions as they were observed, and all that is known when they arrive."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...expressions.formula import Formula
+from ...expressions.interval import Interval, stack
+from ...plant.system import System
+from ...support.arrays import Array
+from ...support.files import shaped
+from ..gp.band import Band
+
+
+class Steps(NamedTuple):
+    states: Array
+    actions: Array
+    next_states: Array
+    error: Array  # A bound for each state, at both ends, and then for each input.
+    continues: Array  # Whether the true state is the one at which the row above ended.
+
+    @staticmethod
+    def observed(
+        system: System,
+        states: Array,
+        actions: Array,
+        next_states: Array,
+        rounding: Array,
+        continues: Any,
+    ) -> Steps:
+        """`rounding` and `continues` hold for all steps, or have a row for each."""
+        sensors = np.append(system.sensor_errors, np.zeros(actions.shape[1]))
+        error = np.zeros((len(states), 1)) + sensors + rounding
+        return Steps(states, actions, next_states, error, np.full(len(states), continues, bool))
+
+    @staticmethod
+    def stored(system: System, arrays: Mapping[str, Array]) -> Steps:
+        """From a saved shield's arrays; with none, no steps."""
+        count, n, m = len(arrays.get("states", ())), len(system.state_box), len(system.input_box)
+        blank = Steps(
+            *(np.zeros((count, size)) for size in (n, m, n, n + m)), np.zeros(count, bool)
+        )  # type: ignore[call-arg]
+        parts = blank._asdict().items()
+        return Steps(*(shaped(arrays.get(name, a), a.shape, a.dtype.type) for name, a in parts))
+
+    def take(self, rows: Any) -> Steps:
+        return Steps(*(part[rows] for part in self))
+
+    def then(self, later: Steps) -> Steps:
+        """Both in one. A step continues another only if it starts at the very same reading."""
+        both = Steps(*map(np.concatenate, zip(self, later, strict=True)))
+        both.continues[1:] &= (both.states[1:] == both.next_states[:-1]).all(axis=1)
+        return both
+
+    def boxes(self, system: System) -> tuple[Interval, Interval, Interval]:
+        """The true start, input and end. An angle ends the short way round from its start."""
+        error, input_error = np.split(self.error, [self.states.shape[1]], axis=1)
+        start = system.wrapped(self.states)
+        unwrapped = start + system.difference(self.next_states, start)
+        end = np.where(system.turns > 0, unwrapped, self.next_states)
+        return (
+            Interval.of(start).widened(error),
+            Interval.of(self.actions).widened(input_error),
+            Interval.of(end).widened(error),
+        )
+
+
+class Knowledge(NamedTuple):
+    system: System
+    bands: Sequence[Band]  # With none, the unknowns have their prior ranges.
+    parameters: Array
+
+    def at(self, points: Array) -> Interval:
+        """The unknowns at each point, then the parameters, as (N, k + p)."""
+        points = self.system.wrapped(points)
+        values = [Interval(*ends) for ends in self.system.unknown_box]
+        for index, band in enumerate(self.bands):
+            values[index] = values[index].meet(band.at(points)[:, 0])
+        return stack([*values, *(Interval(*ends) for ends in self.parameters)], (len(points),))
+
+    def over(self, box: Interval) -> list[Interval]:
+        """Every uncertain argument of a formula, for states in each row's box."""
+        system, values = self.system, columns(self.at(box.middle))
+        change = box.width / 2 @ system.prior_slopes.T
+        for index, unknown in enumerate(system.unknowns):
+            nearby = values[index].widened(change[:, index] + unknown.tolerance)
+            values[index] = Interval(*system.unknown_box[index]).meet(nearby)
+        return [*values, *(Interval(*ends) for ends in system.disturbance_box)]
+
+
+def columns(block: Interval) -> list[Interval]:
+    return [block[..., index] for index in range(block.low.shape[-1])]
+
+
+def enclose(formulas: Sequence[Formula], arguments: Sequence[Any], count: int) -> Interval:
+    """The formulas as columns, for `count` rows of arguments."""
+    return stack([formula.over(arguments) for formula in formulas], (count,))
+
+
+def partials(
+    formulas: Sequence[Formula], variables: range, arguments: Sequence[Any], count: int
+) -> Interval:
+    """Each formula's derivatives in these variables, as (count, formulas, variables)."""
+    low, high = np.zeros((2, count, len(formulas), len(variables)))
+    for row, formula in enumerate(formulas):
+        for index in set(formula.variables).intersection(variables):
+            slope, column = formula.derivative(index).over(arguments), index - variables.start
+            low[:, row, column], high[:, row, column] = slope.low, slope.high
+    return Interval(low, high)
+
+
+def lies_inside(system: System, box: Interval) -> Array:
+    return np.asarray(system.in_box(box.low) & system.in_box(box.high))

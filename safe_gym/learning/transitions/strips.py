@@ -1,0 +1,181 @@
+"""Strips, the linear bounds of set membership, on unknowns and parameters; and their mixes.
+
+Any multipliers give a valid combination, so only its error needs care, not how they were chosen.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from ...expressions.interval import Interval
+from ...plant.system import System
+from ...support.arrays import Array
+from .equations import Equations
+from .steps import columns, enclose, partials
+
+_ROUNDING = 1e-13  # Of the sizes of the terms in a sum.
+_RIDGE = 1e-13
+_NEIGHBOURS = 12
+
+
+class Strips(NamedTuple):
+    """For each point, some strips |slopes z - value| <= radius. One that says nothing is 0."""
+
+    points: Array
+    z: Interval
+    slopes: Array  # (N, strips, k + p)
+    value: Array
+    radius: Array
+    noise: Array  # (N, strips, disturbances): further errors, which have mean 0.
+
+    @property
+    def says_something(self) -> Array:
+        return np.asarray(self.radius > 0)
+
+    def take(self, index: Any) -> Strips:
+        return Strips(*(part[index] for part in self))  # type: ignore[arg-type]
+
+
+class Estimates(NamedTuple):
+    """Each unknown's smooth part at each point: within `bias` of `values`, but for noise."""
+
+    states: Array
+    values: Array
+    bias: Array
+    noise: Array
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.asarray(np.einsum("nij,nj->ni", matrices, vectors))
+
+
+def linearised(system: System, equations: Equations, outcome: Interval) -> Strips:
+    z, count, first = equations.z, len(equations.points), len(system.state_names)
+    learned = range(first, first + z.low.shape[1])
+    slopes = partials(equations.formulas, learned, equations.arguments(columns(z)), count)
+    centre = equations.arguments(columns(Interval.of(z.middle)))
+    target = outcome - equations.rest - enclose(equations.formulas, centre, count)
+    value = target.middle + _times(slopes.middle, z.middle)
+    radius = target.width / 2 + _times(slopes.width, z.width) / 4
+    radius += _ROUNDING * _times(slopes.magnitude, z.magnitude) + 1e-300
+    known = np.isfinite(value + radius + equations.noise.sum(axis=2))
+    return Strips(
+        system.wrapped(equations.points),
+        z,
+        np.where(known[..., None], slopes.middle, 0.0),
+        np.where(known, value, 0.0),
+        np.where(known, radius, 0.0),
+        np.where(known[..., None], equations.noise, 0.0),
+    )
+
+
+def _moved(system: System, slopes: Array, points: Array, to: Array) -> Array:
+    """What strips gain in radius when they are read as strips about other points."""
+    change = np.abs(system.difference(points, to)) @ system.prior_slopes.T
+    return np.asarray((np.abs(slopes[..., : change.shape[-1]]) * change[..., None, :]).sum(axis=-1))
+
+
+def averaged(system: System, strips: Strips, windows: Array, end_errors: Array) -> Strips:
+    """The mean strip of each window of consecutive steps, in which inner readings cancel.
+
+    `strips` take the readings as exact. `end_errors` bounds what the two outer ones add to the sum.
+    """
+    inner, middle = strips.take(windows), strips.take(windows[:, windows.shape[1] // 2])
+    radius = inner.radius + _moved(system, inner.slopes, inner.points, middle.points[:, None])
+    radius += _ROUNDING * np.abs(inner.value)
+    known: Array = np.all(inner.says_something, axis=1)
+    return middle._replace(
+        slopes=inner.slopes.mean(axis=1) * known[..., None],
+        value=inner.value.mean(axis=1) * known,
+        radius=(radius.sum(axis=1) + end_errors) / windows.shape[1] * known,
+    )
+
+
+def paired(system: System, strips: Strips) -> Strips:
+    """Each point's strips, then those of a near point that mixes the terms in other shares."""
+    places = strips.points * (system.prior_slopes / system.unknown_box[:, 1:]).sum(axis=0)
+    ranks = range(1, min(_NEIGHBOURS, len(places)) + 1)
+    near = scipy.spatial.KDTree(places).query(places, ranks)[1]
+    slopes = strips.slopes[near]
+    radius = strips.radius[near] + _moved(
+        system, slopes, strips.points[near], strips.points[:, None]
+    )
+    contrast = (np.abs(slopes - strips.slopes[:, None]) * strips.z.width[:, None, None]).sum(
+        axis=-1
+    )
+    worth = contrast * (radius > 0) / (radius + strips.radius[:, None] + 1e-100)
+    choice = np.arange(len(near)), worth.sum(axis=-1).argmax(axis=1)
+    other = strips.take(near[choice])._replace(radius=radius[choice])
+    stacked = (np.concatenate(pair, axis=1) for pair in zip(strips[2:], other[2:], strict=True))
+    return Strips(strips.points, strips.z, *stacked)
+
+
+def _errors(strips: Strips, variables: slice) -> tuple[Array, Array]:
+    """The covariance of the strips if each error were noise, as (scales, well-scaled matrix)."""
+    sources = strips.slopes[..., variables] * strips.z.width[:, None, variables] / 2
+    sources = np.concatenate([sources, strips.noise], axis=2)
+    sizes = np.hypot(np.linalg.norm(sources, axis=2), strips.radius)
+    sizes = np.where(sizes > 1e-100, sizes, 1e100)
+    sources, own = sources / sizes[..., None], (strips.radius / sizes) ** 2 + _RIDGE
+    return sizes, sources @ sources.swapaxes(1, 2) + own[..., None] * np.eye(own.shape[1])
+
+
+def gains(strips: Strips, nuisance: slice) -> Array:
+    """For each variable, the mix of strips that shows it best: (N, k + p, strips)."""
+    sizes, covariance = _errors(strips, nuisance)
+    solved = np.linalg.solve(covariance, strips.slopes / sizes[..., None]) / sizes[..., None]
+    return np.asarray(solved.swapaxes(1, 2))
+
+
+def mixed(strips: Strips, mix: Array) -> Strips:
+    rounding = _ROUNDING * (
+        np.abs(strips.value) + _times(np.abs(strips.slopes), strips.z.magnitude)
+    )
+    return strips._replace(
+        slopes=mix @ strips.slopes,
+        value=_times(mix, strips.value),
+        radius=_times(np.abs(mix), strips.radius + rounding),
+        noise=mix @ strips.noise,
+    )
+
+
+def decorrelated(strips: Strips, unknowns: int) -> Strips:
+    """Mixes of the strips in which the unknowns cancel as far as they can."""
+    sizes, covariance = _errors(strips, slice(unknowns))
+    return mixed(strips, np.linalg.inv(np.linalg.cholesky(covariance)) / sizes[:, None])
+
+
+def without_unknowns(strips: Strips, unknowns: int) -> Strips:
+    """Strips about the parameters alone."""
+    slopes, z = strips.slopes[..., :unknowns], strips.z[:, :unknowns]
+    return strips._replace(
+        z=strips.z[:, unknowns:],
+        slopes=strips.slopes[..., unknowns:],
+        value=strips.value - _times(slopes, z.middle),
+        radius=strips.radius + _times(np.abs(slopes), z.width / 2),
+    )
+
+
+def surprise(strips: Strips) -> Array:
+    """How far each step is from the middle of what was known, in units of its noise."""
+    sizes = np.abs(strips.noise).sum(axis=2)
+    residuals = (strips.value - _times(strips.slopes, strips.z.middle)) / np.where(
+        sizes, sizes, np.inf
+    )
+    return np.where(sizes.any(axis=1), residuals.sum(axis=1), np.nan)
+
+
+def estimates(strips: Strips, unknowns: int) -> Estimates:
+    """The bias is infinite where the strips say nothing of an unknown."""
+    mix = gains(strips, slice(None))[:, :unknowns]
+    own = np.einsum("nki,nik->nk", mix, strips.slopes[..., :unknowns])
+    one_each = mixed(strips, mix / np.where(own > 0, own, np.nan)[..., None])
+    others = one_each.slopes - np.eye(unknowns, strips.slopes.shape[2])
+    values = one_each.value - _times(others, strips.z.middle)
+    bias = one_each.radius + _times(np.abs(others), strips.z.width / 2)
+    known = np.isfinite(values + bias)
+    noise = np.abs(one_each.noise).sum(axis=2)
+    return Estimates(strips.points, values, np.where(known, bias, np.inf), noise)

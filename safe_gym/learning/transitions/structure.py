@@ -1,0 +1,73 @@
+"""What can be read off the dynamics, before any data, of how steps reveal what is unknown."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import SafeGymError
+from ...expressions.formula import Formula, evaluate
+from ...plant.system import System
+from ...plant.unknown import SlopeUnknown
+
+
+class Structure(NamedTuple):
+    axes: list[int]  # The equations that hold something to learn.
+    formulas: list[Formula]
+    changes: list[Formula]  # The same, for next - x in discrete time.
+    nonlinear: list[int]  # Unknowns, then parameters, whose effect depends on another or itself.
+    is_shared: bool  # Whether an unknown shares an equation with another, or with a parameter.
+    is_direct: bool  # Whether each transition is simply a measurement of every unknown.
+    is_measurable: bool
+
+
+def _tells_unknowns_apart(system: System, actions: int) -> bool:
+    """Whether the unknowns move some state in different ways, over this many actions."""
+    n, k, box = len(system.state_names), len(system.unknowns), system.variable_box
+    points = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (actions, 16, len(box)))
+    points[..., : -len(system.input_box)] = points[0, :, : -len(system.input_box)]
+    entries = [row.derivative(n + j) for row in system.dynamics for j in range(k)]
+    entry = np.concatenate([evaluate(entries, each).reshape(16, n, k) for each in points], axis=1)
+    entry = np.nan_to_num(entry, posinf=0, neginf=0) * system.unknown_box[:, 1]
+    entry /= np.tile(np.ptp(system.state_box, axis=1), actions)[:, None]
+    singular = np.linalg.svd(entry, compute_uv=False)
+    return bool(((singular > 1e-9 * singular[:, :1]).sum(axis=1) == k).any())
+
+
+@lru_cache(maxsize=32)
+def structure(system: System) -> Structure:
+    n, k = len(system.state_names), len(system.unknowns)
+    learned = set(range(n, n + k + len(system.parameter_names)))
+    axes = [axis for axis, row in enumerate(system.dynamics) if learned & {*row.variables}]
+    formulas = [system.dynamics[axis] for axis in axes]
+    terms = [sorted(learned & {*row.variables}) for row in formulas]
+    nonlinear = [
+        index - n
+        for index in sorted(learned)
+        if any(learned & {*row.derivative(index).variables} for row in formulas)
+    ]
+    is_exact = not (
+        len(system.uncertain_names) > k
+        or system.sensor_errors.any()
+        or any(isinstance(unknown, SlopeUnknown) for unknown in system.unknowns)
+    )
+    return Structure(
+        axes,
+        formulas,
+        [system.dynamics[axis].minus_variable(axis) for axis in axes],
+        nonlinear,
+        is_shared=any(len(each) > 1 and each[0] < n + k for each in terms),
+        is_direct=is_exact and not nonlinear and (not k or _tells_unknowns_apart(system, 1)),
+        is_measurable=not (is_exact and k) or _tells_unknowns_apart(system, 2),
+    )
+
+
+def require_measurable(system: System) -> None:
+    if not structure(system).is_measurable:
+        raise SafeGymError(
+            f"transitions cannot measure {', '.join(system.unknown_names)}: each unknown must move "
+            'the state in its own way. Supply measurements instead (info["measurement"], or a '
+            "column for each unknown in a log)"
+        )

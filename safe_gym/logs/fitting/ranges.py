@@ -1,0 +1,125 @@
+"""Ranges round a fit of the steps, each with a note where the log could not settle it."""
+
+import math
+
+import numpy as np
+
+from ...plant.system import System
+from ...support.arrays import Array
+from .least_squares import StepFit
+
+Ranges = tuple[dict[str, object], list[str]]
+
+_STANDARD_ERRORS, _LEAST_SHARE = 5.0, 0.02
+_WIDER = 0.25  # Of a disturbance's range, at each end.
+_WEAK = 0.25  # Of the usual information. A step with less says too little of a term.
+
+
+def _outward(low: float, high: float) -> list[float]:
+    """Rounded to the second digit of the width."""
+    places = 1 - math.floor(math.log10(max(high - low, 1e-9 * abs(high), 1e-15)))
+    ends = math.floor(low * 10.0**places + 1e-9), math.ceil(high * 10.0**places - 1e-9)
+    return [float(f"{end}e{-places}") for end in ends]
+
+
+def _is_telling(information: Array) -> Array:
+    usual = np.median(information[information > 0]) if information.any() else np.inf
+    return np.asarray(information >= _WEAK * usual)
+
+
+def unknown_values(fit: StepFit, index: int) -> Array:
+    """The unknown's value at each step as that step alone has it, or NaN."""
+    effects, residuals = fit.effects[..., index] / fit.scatter, fit.residuals / fit.scatter
+    information = (effects**2).sum(axis=1)
+    information = np.where(_is_telling(information), information, np.nan)
+    return np.asarray(fit.values[:, index] + (effects * residuals).sum(axis=1) / information)
+
+
+def parameter_ranges(system: System, fit: StepFit) -> Ranges:
+    ranges: dict[str, object] = {}
+    notes = []
+    best = fit.values[0, len(system.unknowns) :]
+    for name, (low, high), value, error in zip(
+        system.parameter_names, system.parameter_box.tolist(), best, fit.errors, strict=False
+    ):
+        half = max(_STANDARD_ERRORS * error, _LEAST_SHARE * max(abs(value), (high - low) / 2))
+        if value - half < low and high < value + half:
+            ranges[name] = [low, high]
+            notes.append(f"The log does not narrow {name}, so its range is as stated.")
+            continue
+        ends = np.array([value - half, value + half])
+        if low * high > 0 and low * value > 0:  # It may be a divisor, so it keeps its sign.
+            ends = np.sign(value) * np.maximum(np.sign(value) * ends, abs(value) / 4)
+        ranges[name] = _outward(*ends)
+    return ranges, notes
+
+
+def _readers(system: System, fit: StepFit) -> tuple[Array, Array]:
+    """For each step, the disturbances' effects, and the matrix that reads them from a residual."""
+    effects = fit.effects[..., len(system.unknowns) + len(system.parameter_names) :]
+    sizes = np.abs(effects / fit.scatter[:, None]).max(axis=(0, 1)) + 1e-300
+    inverse = np.linalg.pinv(effects / fit.scatter[:, None] / sizes, rcond=1e-4)
+    return effects, inverse / fit.scatter / sizes[:, None]
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.asarray(np.einsum("nij,nj->ni", matrices, vectors))
+
+
+def disturbance_ranges(system: System, fit: StepFit) -> Ranges:
+    effects, readers = _readers(system, fit)
+    first = len(system.unknowns) + len(system.parameter_names)
+    seen = fit.values[:, first:] + _times(readers, fit.residuals)
+    blur = _times(np.abs(readers), fit.blur)
+    ranges: dict[str, object] = {}
+    notes = []
+    for index, name in enumerate(system.disturbance_names):
+        rows = _is_telling(((effects[..., index] / fit.scatter) ** 2).sum(axis=1))
+        ends = system.disturbance_box[index].tolist()
+        if rows.any():
+            ends, note = _range(name, ends, seen[rows, index], blur[rows, index])
+            notes += note
+        else:
+            notes.append(f"No step shows {name}, so its range is as stated.")
+        if system.is_zero_mean[index]:
+            size = max(map(abs, ends))
+            ranges[name] = {"range": [-size, size], "zero_mean": True}
+        else:
+            ranges[name] = ends
+    return ranges, notes + _unexplained(system, fit, effects, readers)
+
+
+def _range(
+    name: str, stated: list[float], seen: Array, blur: Array
+) -> tuple[list[float], list[str]]:
+    """The stated range, widened to what the log needs, and narrowed to what it allows."""
+
+    def widened(low: float, high: float) -> Array:
+        margin = _WIDER * max(high - low, 0)
+        return np.array([low - margin, high + margin])
+
+    allowed = widened(seen.min(), seen.max())
+    if np.median(blur) < _WIDER / 2 * np.ptp(seen):
+        return _outward(*allowed), []
+    needed = widened((seen + blur).min(), (seen - blur).max())
+    low, high = np.clip([min(stated[0], needed[0]), max(stated[1], needed[1])], *allowed)
+    note = (
+        f"The readings' errors hide {name}, so this is its stated range, changed only where the "
+        f"log differs. It may be as wide as {_outward(*allowed)}."
+    )
+    return _outward(low, high), [note]
+
+
+def _unexplained(system: System, fit: StepFit, effects: Array, readers: Array) -> list[str]:
+    k, rest = len(system.unknowns), np.eye(len(fit.scatter)) - effects @ readers
+    left = np.abs(_times(rest, fit.residuals))
+    # The fit has errors of its own: an unknown's features, and the integrator.
+    own = 0.1 * np.abs(fit.effects[..., :k] * fit.values[:, None, :k]).sum(axis=2).max(axis=0)
+    own += 1e-5 * np.ptp(system.state_box, axis=1)
+    is_off = (left > 1.5 * _times(np.abs(rest), fit.blur) + own).mean(axis=0) > 0.02
+    per = system.dt if system.time == "continuous" else 1.0
+    return [
+        f"dynamics.{system.state_names[axis]} is off by up to {left[:, axis].max() / per:.2g}, "
+        "which nothing stated explains. Add a disturbance or a sensor error, or correct it."
+        for axis in np.flatnonzero(is_off)
+    ]

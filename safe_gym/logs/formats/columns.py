@@ -1,0 +1,182 @@
+"""Which column of a header holds each of the plant's names. Nothing is guessed."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from ...errors import SafeGymError
+from ...expressions.parser import plain
+from ...plant.system import System
+from ...support.arrays import suggestion
+
+# Columns that say how rows follow each other, and what they may be called, best first.
+MARKS = {
+    "time": ("t", "time", "sim_time", "elapsed_time", "elapsed", "timestamp", "time_stamp",
+             "datetime", "date_time", "seconds", "tout"),
+    "next_time": ("next_t", "next_time"),
+    "dt": ("dt",),
+    "step": ("step",),
+    "episode": ("episode", "episodes", "episode_id", "ep"),
+    "run": ("run", "run_id", "trial", "trajectory", "env", "env_id"),
+    "done": ("done", "dones", "terminated", "terminal"),
+    "truncated": ("truncated",),
+}  # fmt: skip
+
+_UNIT = re.compile(r"(.+?)\s*(?:\[(?!\d+\])([^\[\]]*)\]|\((?!\d+\))(.*)\))")
+_TIME_WITH_UNIT = re.compile(r"(?i)(t|time|timestamp|elapsed)_(s|sec|ms|us|ns|min|h)")
+
+
+class Heading(NamedTuple):
+    text: str
+    name: str
+    unit: str
+
+    @staticmethod
+    def of(cell: str) -> Heading:
+        """NumPy writes a header after a #, and MATLAB after a %."""
+        text = plain(cell).lstrip("#% \u200b\ufeff").strip()
+        if match := _UNIT.fullmatch(text):
+            return Heading(text, _spelling(match[1]), (match[2] or match[3] or "").strip())
+        return Heading(text, _spelling(text), "")
+
+
+class Layout(NamedTuple):
+    """Where the columns that will be read stand in a header."""
+
+    variables: dict[str, int]
+    marks: dict[str, int]
+    time_unit: str
+    rank: int  # Lowest for measurements, then `next_` columns, then a time series.
+    is_series: bool  # Whether each row's step ends at the row below.
+
+
+def next_names(system: System) -> tuple[str, ...]:
+    return tuple(f"next_{name}" for name in system.state_names)
+
+
+class Wanted:
+    """The columns that a plant can learn from, under the names that the user maps them to."""
+
+    def __init__(self, system: System, renamed: Mapping[str, str | None], every_kind: bool) -> None:
+        self.system, self._every_kind = system, every_kind
+        self._series = system.state_names + system.input_names
+        # An unknown with no `noise` is never measured, so its column may be missing.
+        sensed = tuple(each.name for each in system.unknowns if each.noise is not None)
+        self._measured = system.state_names + (sensed or system.unknown_names)
+        self._names = self._series + system.unknown_names + next_names(system)
+        if not isinstance(renamed, Mapping):
+            raise SafeGymError('columns: must map names to columns, such as {"p": "position"}')
+        for name, column in renamed.items():
+            if name not in (known := (*self._names, *MARKS)):
+                raise SafeGymError(f"columns: unknown name {name!r}. {suggestion(name, known)}")
+            if not isinstance(column, str | None):
+                raise SafeGymError(f"columns: {name} must map to a column's name, or to None")
+        self._renamed = dict(renamed)
+        self._closest: tuple[tuple[int, int], list[str], list[str]] = ((-1, 0), [], [])
+
+    def find(self, header: Sequence[str]) -> Layout | None:
+        headings = [Heading.of(cell) for cell in header]
+        found = self._variables(headings)
+        marks, unit = self._marks(headings, found)
+        stepped = self._series
+        if not found.keys().isdisjoint(next_names(self.system)):
+            stepped += next_names(self.system)
+        kinds = [self._measured, stepped] if self.system.unknown_names else [stepped]
+        lost = [name for name, to in self._renamed.items() if to and name not in found | marks]
+        complete = [names for names in kinds if found.keys() >= set(names) and not lost]
+        if not complete:
+            lacks = min(([name for name in names if name not in found] for names in kinds), key=len)
+            lacks = [self._renamed.get(name) or name for name in lost or lacks]
+            texts = [heading.text for heading in headings if heading.text]
+            words = sum(any(map(str.isalpha, text)) for text in texts)
+            if (len(found), words) > self._closest[0]:
+                self._closest = ((len(found), words), texts, lacks)
+            return None
+        chosen = complete if self._every_kind else complete[:1]
+        rank = (self._measured, self._series + next_names(self.system), stepped).index(chosen[0])
+        variables = {name: found[name] for names in chosen for name in names}
+        if self.system.unknowns and not rank:
+            variables |= {name: found[name] for name in self.system.unknown_names if name in found}
+        if len(set(variables.values())) < len(variables):
+            raise SafeGymError("columns: two names are mapped to the same column")
+        is_series = stepped in chosen and stepped == self._series
+        return Layout(variables, marks if stepped in chosen else {}, unit, rank, is_series)
+
+    def miss(self) -> SafeGymError:
+        """Why no header that `find` was shown would do."""
+        layouts = (self._measured, self._series + next_names(self.system), self._series)
+        wanted = "; or else ".join(
+            ", ".join(names) for names in layouts[not self.system.unknowns :]
+        )
+        _, found, lacks = self._closest
+        closest = f" The closest has {', '.join(found):.300}, and lacks {', '.join(lacks)}."
+        advice = "" if wanted.isascii() else " If the file has them, save it as UTF-8."
+        return SafeGymError(
+            f"no header row has the columns {wanted}.{closest if found else ''}{advice} "
+            "Map other names with `columns`, or --log-column NAME=COLUMN"
+        )
+
+    def _column_of(self, name: str) -> str | None:
+        state = name.removeprefix("next_")
+        if name not in self._renamed and self._renamed.get(state) and state != name:
+            return f"next_{Heading.of(self._renamed[state] or '').name}"
+        return self._renamed.get(name, name)
+
+    def _variables(self, headings: list[Heading]) -> dict[str, int]:
+        columns = {name: column for name in self._names if (column := self._column_of(name))}
+        # A heading that is exactly one name, or that of the time, is never another in other case.
+        spoken_for = {"t", "T", *map(_spelling, columns.values())}
+        found = {}
+        for name, column in columns.items():
+            matches = _matches(column, headings, spoken_for)
+            if len(matches) > 1:
+                texts = ", ".join(headings[index].text for index in matches)
+                raise SafeGymError(
+                    f"ambiguous header: more than one column is called '{column}' ({texts:.200}). "
+                    "Choose one with `columns`, or --log-column NAME=COLUMN"
+                )
+            if matches:
+                found[name] = matches[0]
+        return found
+
+    def _marks(self, headings: list[Heading], found: dict[str, int]) -> tuple[dict[str, int], str]:
+        # `T` is the time only in a header of capitals. Elsewhere it may be a temperature.
+        is_capitals = all(headings[index].name.isupper() for index in found.values())
+        spoken_for = set() if is_capitals else {"T"}
+        free = [
+            Heading("", "", "") if index in found.values() else _with_suffix_as_unit(heading)
+            for index, heading in enumerate(headings)
+        ]
+        marks = {}
+        for mark, names in MARKS.items():
+            if mark in self._renamed and mark not in self._names:
+                names = tuple(filter(None, [self._renamed[mark]]))
+            if matches := [index for name in names for index in _matches(name, free, spoken_for)]:
+                marks[mark] = matches[0]
+        return marks, free[marks["time"]].unit if "time" in marks else ""
+
+
+def _spelling(text: str) -> str:
+    """`Next X`, `next-X` and `X_next` all mean next_X."""
+    name = re.sub(r"[\s_-]+", "_", text)
+    return re.sub(r"(?i)^(?:next_(.+)|(.+)_next)$", r"next_\1\2", name)
+
+
+def _with_suffix_as_unit(heading: Heading) -> Heading:
+    match = _TIME_WITH_UNIT.fullmatch(heading.name)
+    return Heading(heading.text, match[1], match[2]) if match else heading
+
+
+def _matches(column: str, headings: list[Heading], spoken_for: set[str]) -> list[int]:
+    """The headings that are this name: exactly, else but for a unit, else but for letter case."""
+    name = _spelling(plain(column).strip())
+    exact = [at for at, each in enumerate(headings) if _spelling(each.text) == name]
+    with_unit = [at for at, each in enumerate(headings) if each.name == name]
+    other_case = [
+        at
+        for at, each in enumerate(headings)
+        if each.name.casefold() == name.casefold() and each.name not in spoken_for
+    ]
+    return exact or with_unit or other_case

@@ -1,0 +1,96 @@
+"""Steps that the model cannot have made, such as a reset that nothing marks."""
+
+import numpy as np
+
+from ...expressions.interval import Interval
+from ...learning.transitions import regressors
+from ...learning.transitions.steps import columns, enclose
+from ...learning.transitions.structure import structure
+from ...plant.system import System
+from ...support.arrays import Array
+from .variables import Block
+
+_CHUNK = 16_384
+_NOISE_ALLOWED = 6.0
+_UNDECLARED = 1e-5  # Of a state's range, for each unit of leeway: what the model may leave out.
+
+
+def _chunks(count: int) -> list[slice]:
+    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
+
+
+def _uncertain(system: System, leeway: float) -> list[Interval]:
+    """The stated ranges, widened by `leeway`. A parameter keeps its sign: it may be a divisor."""
+    box = np.concatenate([system.unknown_box, system.parameter_box, system.disturbance_box])
+    ranges = [Interval(low, high).widened((leeway - 1) * (high - low) / 2) for low, high in box]
+    for index, ends in enumerate(system.parameter_box, len(system.unknowns)):
+        if ends.prod() > 0:
+            scaled = np.outer(ends, [leeway**-0.5, leeway**0.5])
+            ranges[index] = Interval(scaled.min(), scaled.max())
+    return ranges
+
+
+def _dynamics(system: System, states: Interval, inputs: Interval, leeway: float) -> Interval:
+    arguments = [*columns(states), *_uncertain(system, leeway), *columns(inputs)]
+    return enclose(system.dynamics, arguments, len(inputs.low))
+
+
+def must_rest(system: System, before: Block, held: Block) -> Array:
+    """For each step and state, whether the model moves it by less than its rounding."""
+    start = Interval.of(before.values)
+    moved = _dynamics(system, start, Interval.of(held.values), 1.0)
+    moved = moved - start if system.time == "discrete" else moved * system.dt
+    return np.asarray(moved.magnitude <= system.precision[: len(system.state_names)])
+
+
+def reach(
+    system: System, before: Block, held: Block, after: Block, durations: Array, leeway: float
+) -> tuple[Array, Array]:
+    """Whether nothing within `leeway` times the stated ranges makes each step; and how far the
+    state can move between the end of the step and dt."""
+    is_impossible, slip = np.zeros(len(durations), bool), np.zeros(after.values.shape)
+    of_state, of_input = np.split(system.precision, [len(system.state_names)])
+    of_state = of_state + system.sensor_errors
+    if not (system.unknowns and structure(system).is_direct):
+        of_state += (leeway - 1) * _UNDECLARED * np.ptp(system.state_box, axis=1)
+    for rows in _chunks(len(durations)):
+        start, inputs, end = (
+            Interval.of(block.values[rows]).widened(block.error[rows] + least)
+            for block, least in ((before, of_state), (held, of_input), (after, of_state))
+        )
+        lasted = durations[rows, None]
+        if system.time == "discrete":
+            reached = _dynamics(system, start, inputs, leeway)
+        else:
+            # A path that stays in the box is in each of these ever smaller tubes. An angle that
+            # is cut off a turn beyond its box still takes every value.
+            tube = Interval(*system.state_box.T[:, None]).widened(2 * system.turns)
+            for _ in range(4):
+                speed = _dynamics(system, tube, inputs, leeway)
+                tube = tube.meet(start + speed * Interval(0.0, np.maximum(lasted, system.dt)))
+            reached, late = start + speed * lasted, abs(lasted - system.dt)
+            slip[rows] = np.where(late, speed.magnitude, 0.0) * late
+        miss = np.abs(system.difference(end.middle, reached.middle))
+        is_impossible[rows] = (miss > (end.width + reached.width) / 2).any(axis=1)
+    return is_impossible, slip
+
+
+def clashes(
+    system: System, states: Array, actions: Array, next_states: Array, error: Array, leeway: float
+) -> Array:
+    """Whether each step and the next give values of d further apart than its slope allows.
+
+    This shows a reset that lands within the reach of the prior. `error` includes the sensors'.
+    """
+    if not (system.unknowns and structure(system).formulas):
+        return np.zeros(len(states) - 1, bool)
+    parts = [
+        regressors.measure(system, states[rows], actions[rows], next_states[rows], error[rows])
+        for rows in _chunks(len(states))
+    ]
+    points, values, bias, _ = map(np.concatenate, zip(*parts, strict=True))
+    rough = np.array([2 * d.tolerance + _NOISE_ALLOWED * (d.noise or 0) for d in system.unknowns])
+    allowed = np.abs(system.difference(points[1:], points[:-1])) @ system.prior_slopes.T + rough
+    with np.errstate(invalid="ignore"):
+        excess = np.abs(np.diff(values, axis=0)) - leeway * (allowed + bias[:-1] + bias[1:])
+    return np.asarray((excess > 0).any(axis=1))

@@ -1,0 +1,154 @@
+"""The rows of a log that are transitions: one hold of dt, within one episode."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from ...errors import SafeGymError
+from ...learning.transitions import regressors
+from ...learning.transitions.structure import require_measurable
+from ...plant.system import System
+from ...support.arrays import Array
+from . import clock, jumps, repeats
+from .inputs import read_inputs
+from .tally import Tally
+from .variables import Block, Variables
+
+# Shares of the steps. More jumps than these are a wrong model, and not resets or glitches.
+_MOST_RESETS, _MOST_GLITCHES, _MOST_JUMPS_IN_RUNS = 0.12, 0.02, 0.005
+_MOST_CHANCE_TIES = 0.05
+_LONG_LOG = 100_000  # Steps. So many with no jump beyond the prior's reach have no hidden resets.
+_SLIP_OF_A_RUN = 0.1  # Of a reading's error.
+
+
+class Steps(NamedTuple):
+    rows: Array  # Where each starts in the table.
+    states: Array
+    actions: Array
+    next_states: Array
+    precision: Array  # Of each state, then each input. The sensors' error comes on top.
+    continues: Array  # Whether each starts at the very instant that the one above ended.
+    fingerprints: Array
+    tally: Tally
+
+
+class WrongModelError(SafeGymError):
+    """Too many steps are impossible for them to be resets."""
+
+
+def read_steps(variables: Variables, leeway: float = 1.0) -> Steps:
+    """A step is impossible if it needs more than `leeway` times the stated ranges."""
+    system, table = variables.system, variables.table
+    require_measurable(system)
+    before, after = variables.states, variables.next_states()
+    tally, ends = Tally("transitions", len(table.is_cut)), clock.episode_ends(table)
+    is_chained = np.arange(tally.rows) < tally.rows - 1
+    if variables.has_next:
+        is_chained = _is_chained(system, before, after)
+    durations = clock.durations(table, system.dt, is_chained, ends)
+    variables.require_inside(whole_turns=True)
+    held, is_saturated = read_inputs(variables)
+    tally.skip(table.is_cut, "cut short")
+    if not variables.has_next:
+        tally.skip(np.array([-1]), "at the end of the series")
+    tally.skip(ends & is_chained, "across a reset")
+    is_empty = before.is_empty | held.is_empty | after.is_empty | np.isnan(durations)
+    tally.skip(is_empty, "with an empty cell")
+    tally.skip(np.abs(durations / system.dt - 1) > clock.MOST_JITTER, "across a gap in time")
+    variables.skip_outside(tally, before, after)
+    tally.skip(is_saturated, "with an input outside its bounds")
+    steps = tally.used
+    tally.skip(_is_held(system, before, held, after, is_chained, tally.kept), "with a held state")
+
+    rows = np.flatnonzero(tally.kept)
+    variables.note_coarse(tally, before, system.state_names, system.state_box)
+    variables.note_coarse(tally, held, system.input_names, system.input_box)
+    before, held, after = before.at(rows), held.at(rows), after.at(rows)
+    is_impossible, slip = jumps.reach(system, before, held, after, durations[rows], leeway)
+    error = np.hstack([np.maximum(before.error, after.error + slip), held.error])
+    error = np.maximum(error, system.precision)
+    sensed = error + np.pad(system.sensor_errors, (0, len(system.input_names)))
+    arrays = (before.values, held.values, after.values)
+    follows = (np.diff(rows) == 1) & is_chained[rows[:-1]]
+    clash = np.zeros(len(follows), bool)
+    if follows.any() and (len(rows) < _LONG_LOG or is_impossible.any()):
+        clash = jumps.clashes(system, *arrays, sensed, leeway)
+        clash &= follows & ~is_impossible[:-1] & ~is_impossible[1:]
+    is_jump = _resets(variables, is_impossible, clash, steps, may_reset=is_chained.mean() > 0.5)
+    tally.skip(rows[is_jump], "at a jump that the model cannot make, taken for a reset")
+    is_inside = regressors.stays_inside(system, before.values, after.values, sensed)
+    tally.skip(rows[~is_inside], "within rounding of the edge of the box")
+
+    prints = repeats.fingerprints(before, system.state_box, after, system.state_box)
+    tally.skip(rows[repeats.within(prints)], "that repeat an earlier row")
+    kept = tally.kept[rows]
+    states, actions, next_states = (each[kept] for each in arrays)
+    continues = np.append(False, follows & kept[:-1])[: len(rows)][kept]
+    error = error[kept]
+    if system.sensor_errors.any() and kept.any():
+        continues, error = _in_steady_runs(system, continues, error, slip[kept])
+    return Steps(rows[kept], states, actions, next_states, error, continues, prints[kept], tally)
+
+
+def _in_steady_runs(
+    system: System, continues: Array, error: Array, slip: Array
+) -> tuple[Array, Array]:
+    """Along a run the errors of inner readings cancel, but the slips of an uneven clock add up.
+
+    So a run ends once they exceed a budget, and each of its two ends is charged half of that.
+    """
+    budget = _SLIP_OF_A_RUN * (system.sensor_errors + error[:, : slip.shape[1]].min(axis=0))
+    spent = np.floor(np.cumsum((slip / budget).max(axis=1)))
+    charge = np.pad(np.minimum(budget, slip.sum(axis=0)) / 2, (0, len(system.input_names)))
+    return continues & (np.diff(spent, prepend=0) == 0), error + charge
+
+
+def _is_chained(system: System, before: Block, after: Block) -> Array:
+    """Whether the next row starts where each ends."""
+    distance = np.abs(system.difference(after.values[:-1], before.values[1:]))
+    return np.append((distance <= after.digits[:-1] + before.digits[1:]).all(axis=1), False)
+
+
+def _is_held(
+    system: System, before: Block, held: Block, after: Block, is_chained: Array, kept: Array
+) -> Array:
+    """Steps on which a state's sensor may have stood still, and those on which it caught up."""
+    is_held = np.zeros(len(kept), bool)
+    are_ties = (before.values == after.values) & kept[:, None]
+    tied = np.flatnonzero(are_ties.any(axis=1))
+    are_ties[tied] &= ~jumps.must_rest(system, before.at(tied), held.at(tied))
+    for is_tie in are_ties.T:
+        ties = np.count_nonzero(is_tie)
+        if 0 < ties < np.count_nonzero(kept):  # A state that never moves is at rest.
+            if ties <= _MOST_CHANCE_TIES * len(kept):
+                is_tie = scipy.ndimage.binary_opening(is_tie, np.ones(2, bool))
+            is_held |= is_tie | np.append(False, (is_tie & is_chained)[:-1])
+    return is_held
+
+
+def _resets(
+    variables: Variables, is_impossible: Array, clash: Array, steps: int, may_reset: bool
+) -> Array:
+    """Resets are rare and stand alone. A wrong model fails often, or several times in a row."""
+    count = np.count_nonzero(is_impossible) + (np.count_nonzero(clash) + 1) // 2
+    if not count:
+        return is_impossible
+    is_jump = is_impossible | np.append(clash, False) | np.append(False, clash)
+    may_reset &= variables.table.marks.keys().isdisjoint(("episode", "done"))
+    # One bad row spoils two steps, and those clash with one more on each side.
+    in_runs = np.count_nonzero(
+        scipy.ndimage.binary_opening(is_impossible, np.ones(3, bool))
+        | scipy.ndimage.binary_opening(is_jump, np.ones(5, bool))
+    )
+    most = max((_MOST_RESETS if may_reset else _MOST_GLITCHES) * steps, min(2, steps / 4))
+    if count > most or in_runs > _MOST_JUMPS_IN_RUNS * steps:
+        raise WrongModelError(
+            f"{count:,} of {steps:,} steps are jumps that the model cannot make in dt = "
+            f"{variables.system.dt:g}, which is too many, or too close together, for resets. Check "
+            "the dynamics, dt, the units, the stated ranges and bounds, and that each row's input "
+            "is the one applied after its state. Give noisy states their error under [sensors], "
+            "and mark short episodes by a column. The columns are "
+            f"{', '.join(variables.table.header):.200}"
+        )
+    return np.asarray(is_jump)
