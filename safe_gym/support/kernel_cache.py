@@ -5,7 +5,6 @@ also writes its index before its data, so a failed write can pass old code off a
 """
 
 import hashlib
-import logging
 import pickle
 import sys
 import uuid
@@ -14,44 +13,43 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+import llvmlite
 import numba
 import numpy as np
-from numba.core.caching import CompileResultCacheImpl
-from numba.core.serialize import dumps
+from numba.core.caching import CompileResultCacheImpl, NullCache
 
 from . import sources
+from .notices import warn_once
 
-_TOOLS = repr((sys.version, numba.__version__, np.__version__)).encode()
+_TOOLS = repr((sys.version, numba.__version__, llvmlite.__version__, np.__version__)).encode()
 _SEAL_BYTES = hashlib.sha256().digest_size
-
-_warned = False
 
 
 def attach(kernel: Any) -> None:
     """Give a Numba dispatcher its cache. Where there can be none, it compiles in each process."""
+    if kernel.__wrapped__.__closure__:
+        raise TypeError(f"{kernel.__qualname__}: no source tells what a closure holds")
     try:
-        kernel._cache = _KernelCache(kernel.py_func)
-    except OSError as error:
-        _warn_once(error)
+        if not isinstance(kernel._cache, NullCache):
+            raise TypeError("this Numba has another kind of cache")
+        kernel._cache = _KernelCache(kernel.__wrapped__)
     except RuntimeError:  # Numba's "no locator available".
         _warn_once("no cache folder is writable; set NUMBA_CACHE_DIR to one that is")
+    except (OSError, AttributeError, TypeError) as error:
+        _warn_once(error)
 
 
 def _warn_once(cause: object) -> None:
-    global _warned
-    if not _warned:
-        _warned = True
-        logging.getLogger(__name__).warning(
-            "safe-gym cannot keep its compiled kernels, so it will compile them again: %s", cause
-        )
+    warn_once("safe-gym cannot keep its compiled kernels, so it will compile them again", cause)
 
 
-class _KernelCache:
+class _KernelCache(NullCache):  # type: ignore[misc]
     """What a dispatcher asks of its cache, with one sealed file for each signature."""
 
+    cache_path = ""
+
     def __init__(self, function: Callable[..., Any]) -> None:
-        if function.__closure__:
-            raise TypeError(f"{function.__qualname__}: no source tells what a closure holds")
         # Read at import: by the first call, an upgrade may have replaced the files.
         self._origin = sources.digest(function.__module__) + _TOOLS
         self._format = CompileResultCacheImpl(function)
@@ -65,10 +63,10 @@ class _KernelCache:
         return hashlib.sha256(self._origin + path.name.encode() + payload).digest()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        path = self._path(signature, context.codegen())
         # Whatever is wrong with an entry, compiling again is the cure.
         with suppress(Exception):
+            context.refresh()
+            path = self._path(signature, context.codegen())
             data = path.read_bytes()
             seal, payload = data[:_SEAL_BYTES], data[_SEAL_BYTES:]
             if seal == self._seal(path, payload):
@@ -78,10 +76,14 @@ class _KernelCache:
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        if not self._format.check_cachable(result):
+        try:
+            if not self._format.check_cachable(result):
+                return
+            path = self._path(signature, result.codegen)
+            payload = cloudpickle.dumps((signature, self._format.reduce(result)))
+        except Exception as error:  # The kernel is compiled, and a new Numba must not spoil that.
+            _warn_once(error)
             return
-        path = self._path(signature, result.codegen)
-        payload = dumps((signature, self._format.reduce(result)))
         draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
         try:
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -20,8 +20,8 @@ class Package:
     def __init__(self, folder):
         self.folder, self.root = folder, folder / "toy"
         (self.root / "support").mkdir(parents=True)
-        for name in ("jit.py", "kernel_cache.py", "sources.py", "__init__.py"):
-            shutil.copy(ROOT / "safe_gym" / "support" / name, self.root / "support")
+        for name in ("jit", "fast_compiler", "kernel_cache", "notices", "sources", "__init__"):
+            shutil.copy(ROOT / "safe_gym" / "support" / f"{name}.py", self.root / "support")
         self.write("__init__", "from . import unrelated")
         self.write("unrelated", "")
         self.write("constants", "PAD = 1")
@@ -160,3 +160,80 @@ def test_a_part_is_not_inlined_just_because_its_first_caller_is(toy):
     )
     assert toy.run(script) == (1, 1, 0)
     assert len(toy.warnings) == 1 and "is compiling" in toy.warnings[0]
+
+
+WITH_PARTS = """
+import numpy as np
+from .support.jit import compiled, compiled_long, compiled_part, inlined_part
+
+large = compiled_part(lambda unread, table, index: table[index] + 1)
+small = inlined_part(lambda table: large(table, table, 0) + large(table, table, 1))
+long = compiled_long(lambda table: small(table))
+top = compiled(lambda x: long(np.arange(x, x + 2)))
+"""
+# Numba itself goes on using each name, as a release that had renamed it would.
+LATER_NUMBA = """
+import sys, types, numba
+from numba.core import caching, codegen, cpu
+
+def hide(module, name, stand_in=None):
+    copy = sys.modules[module.__name__] = types.ModuleType(module.__name__)
+    vars(copy).update(vars(module))
+    setattr(copy, name, stand_in) if stand_in else delattr(copy, name)
+
+def hide_attribute(owner, name):
+    def read(self, wanted):
+        if wanted == name and sys._getframe(1).f_globals["__name__"].startswith("toy"):
+            raise AttributeError(name)
+        return object.__getattribute__(self, wanted)
+    owner.__getattribute__ = read
+"""
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        ["hide(codegen, 'JITCodeLibrary')", "hide(caching, 'CompileResultCacheImpl')"],
+        [
+            "hide(cpu, 'CPUTargetOptions', object)",
+            "hide_attribute(caching.CompileResultCacheImpl, 'locator')",
+        ],
+        # Only the parts are then compiled plainly; and next, only the kernels.
+        [
+            "hide_attribute(codegen.JITCodeLibrary, '_get_module_for_linking')",
+            "hide_attribute(caching.CompileResultCacheImpl, 'reduce')",
+        ],
+        [
+            "hide_attribute(codegen.JITCodeLibrary, 'enable_object_caching')",
+            "hide_attribute(codegen.JITCPUCodegen, 'magic_tuple')",
+        ],
+    ],
+)
+def test_a_numba_that_lacks_a_private_name_compiles_plainly(toy, changes):
+    toy.write("top", WITH_PARTS)
+    assert toy.run("\n".join([LATER_NUMBA, *changes, REPORT])) == (3, COMPILED)
+    for loss in ("is slower with this Numba", "cannot keep its compiled kernels"):
+        assert sum(loss in warning for warning in toy.warnings) == 1
+
+
+def test_a_plain_kernel_never_links_to_a_private_copy_of_a_part(toy):
+    toy.write("top", WITH_PARTS)
+    script = (
+        "from toy.top import *; import numba; table = np.arange(2);"
+        "print(top(0), numba.njit(lambda t: large(t + 5, t, 1))(table))"
+    )
+    assert toy.run(script) == (3, 2)
+    assert len(toy.warnings) == 1
+
+
+def test_the_package_imports_and_finds_cells_with_no_private_name(toy):
+    toy.env["PYTHONPATH"] = str(ROOT)
+    script = f"""{LATER_NUMBA}
+hide(codegen, "JITCodeLibrary"), hide(caching, "CompileResultCacheImpl")
+import safe_gym
+print(*safe_gym.sets.grid.cells.Grid.over(safe_gym.System(
+    dt=0.1, states=dict(x=[0, 1]), inputs=dict(u=[-1, 1]), dynamics=dict(x="u"),
+    constraints=["x"], cells=10,
+)).cells_of(sys.modules["numpy"].array([[0.25], [2.0]])))
+"""
+    assert toy.run(script) == (2, -1)
