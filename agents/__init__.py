@@ -8,8 +8,8 @@ from .wrappers.vector import VectorShieldWrapper
 
 if TYPE_CHECKING:
     from .training.safe_agent import SafeAgent
-    from .wrappers.keeper import ShieldKeeper
-    from .wrappers.sb3 import ShieldLogger, VecShieldWrapper
+    from .wrappers.callbacks import ShieldKeeper, ShieldLogger
+    from .wrappers.sb3 import VecShieldWrapper
 
 __all__ = [
     "SafeAgent",
@@ -23,8 +23,8 @@ __all__ = [
 # These import torch, which takes seconds and which a controller may not have.
 _ON_DEMAND = {
     "SafeAgent": ".training.safe_agent",
-    "ShieldKeeper": ".wrappers.keeper",
-    "ShieldLogger": ".wrappers.sb3",
+    "ShieldKeeper": ".wrappers.callbacks",
+    "ShieldLogger": ".wrappers.callbacks",
     "VecShieldWrapper": ".wrappers.sb3",
 }
 

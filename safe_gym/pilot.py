@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .certificate import at_goal
+from .certificate import Certificate, at_goal
 from .errors import RefutingStateError, SafeGymError, UncertifiedStateError
+from .plant.system import System
 from .support.arrays import Array, as_rows, require_finite, require_same_length
 from .support.finite import are_finite
 
-if TYPE_CHECKING:
-    from .shield import Shield
-
 EVERY = slice(None)
+
+
+class Certifier(Protocol):
+    """What a pilot needs of a shield: its newest certificate."""
+
+    @property
+    def certificate(self) -> Certificate: ...
+    @property
+    def system(self) -> System: ...
 
 
 class Pilots:
     """One for each copy of a plant. `rows` picks the copies that the arrays are about."""
 
-    def __init__(self, shield: Shield, copies: int) -> None:
+    def __init__(self, shield: Certifier, copies: int) -> None:
         self.shield = shield
         self.memory = np.zeros((copies, shield.certificate.region.memory_width))
 
@@ -72,7 +79,7 @@ class Pilots:
 class Pilot:
     """Flies one copy of the plant. It always uses the shield's newest certificate."""
 
-    def __init__(self, shield: Shield) -> None:
+    def __init__(self, shield: Certifier) -> None:
         self._pilots, self._system = Pilots(shield, 1), shield.system
         self._is_flying = False
 

@@ -12,7 +12,12 @@ import torch
 from gymnasium import spaces
 from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ConvertCallback
+from stable_baselines3.common.callbacks import (
+    BaseCallback,
+    CallbackList,
+    ConvertCallback,
+    EvalCallback,
+)
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import get_device
 from stable_baselines3.common.vec_env import VecEnv, VecTransposeImage
@@ -21,18 +26,18 @@ from safe_gym import SafeGymError
 from safe_gym.support.arrays import Array, whole
 from safe_gym.support.files import PathLike
 
+from ..patches.evaluations import replace_environments
+from ..patches.saving import extend_saves
+from ..patches.tensorboard import own_run
+from ..patches.watch import Watch
+from ..wrappers.callbacks import ShieldLogger
 from ..wrappers.guard import Guard
-from ..wrappers.keeper import evaluations_in
-from ..wrappers.saving import extend_saves
-from ..wrappers.sb3 import ShieldLogger
 from . import archive, stack, stored_env
 from .copies import Copies, EnvSource
 from .layers import History, LearnerView, Recorder, scale_for
 from .normalising import BatchedNormalize
 from .observations import batch_of
 from .penalty import Penalty
-from .tensorboard import own_run
-from .watch import Watch
 
 _EVALUATION_STREAM = 2**31  # No copy of training has this index.
 
@@ -110,7 +115,7 @@ class Agent:
         steps = step_count(total_timesteps, "total_timesteps")
         given = callback if isinstance(callback, list | tuple) else [callback]
         callbacks = self._callbacks() + [_as_callback(each) for each in given if each is not None]
-        self._prepare_evaluations(CallbackList(callbacks))
+        replace_environments(CallbackList(callbacks), self._environment_for)
         options = {"reset_num_timesteps": False, **options}
         usual = inspect.signature(type(self.model).learn).parameters.get("tb_log_name")
         name = options.get("tb_log_name", usual.default if usual else type(self.model).__name__)
@@ -122,16 +127,16 @@ class Agent:
             self._watch = Watch(each.env for each in self._copies.training)
         return self
 
-    def _prepare_evaluations(self, callback: BaseCallback) -> None:
-        for evaluation in evaluations_in(callback):
-            if vars(evaluation.eval_env).get("leader") is not self._normalised:
-                try:
-                    evaluation.eval_env = self.evaluation_env(evaluation.eval_env)
-                except SafeGymError as error:
-                    raise SafeGymError(
-                        f"{type(evaluation).__name__} cannot use its environment: {error}. "
-                        "Give it agent.evaluation_env(), or that of a bare environment"
-                    ) from None
+    def _environment_for(self, evaluation: EvalCallback) -> VecEnv:
+        if vars(evaluation.eval_env).get("leader") is self._normalised:
+            return evaluation.eval_env
+        try:
+            return self.evaluation_env(evaluation.eval_env)
+        except SafeGymError as error:
+            raise SafeGymError(
+                f"{type(evaluation).__name__} cannot use its environment: {error}. "
+                "Give it agent.evaluation_env(), or that of a bare environment"
+            ) from None
 
     def _resume_episodes(self) -> None:
         """They start afresh if exploring, evaluating or an error may have moved a plant."""

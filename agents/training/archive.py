@@ -28,8 +28,8 @@ from stable_baselines3.common.vec_env import VecEnv
 from safe_gym import SafeGymError
 from safe_gym.support import files
 
+from ..patches.saving import plain_file
 from ..wrappers.guard import Guard
-from ..wrappers.saving import plain_file
 from ..wrappers.sources import SHIELD_FILE, shield_bytes, unzipped_shield
 from .copies import UNPICKLABLE
 from .stored_env import Absent

@@ -16,11 +16,11 @@ from gymnasium.utils import EzPickle
 
 from safe_gym import SafeGymError
 
+from ..patches import attributes, monitors
+from ..patches.monitors import OuterMonitors
+from ..patches.nesting import layers
 from ..wrappers.guard import Guard
-from ..wrappers.order import layers
 from ..wrappers.single import ShieldWrapper
-from . import attributes, monitors
-from .monitors import OuterMonitors
 
 EnvSource = gymnasium.Env[Any, Any] | Callable[[], gymnasium.Env[Any, Any]]
 
@@ -91,9 +91,7 @@ class Copies:
                 path.write_bytes(data)
         for monitor in spare.writing():
             if monitors.file_of(monitor) in logs:
-                if self.are_made:
-                    monitor.results_writer.close()
-                monitor.results_writer = None
+                monitors.stop_writing(monitor, close=self.are_made)
         return spare
 
 

@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from safe_gym import Certificate, SafeGymError
 from safe_gym.support.arrays import Array
 
-from .monitors import OuterMonitors
+from ..patches.monitors import OuterMonitors
 from .penalty import Penalty
 
 EPISODE_COLUMNS = ("step", "return", "length", "violations", "corrections", "total_violations")

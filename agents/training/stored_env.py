@@ -17,7 +17,7 @@ from stable_baselines3.common.monitor import ResultsWriter
 
 from safe_gym import SafeGymError
 
-from . import attributes
+from ..patches import attributes
 from .copies import UNPICKLABLE, EnvSource
 
 _RECIPE, _PICKLE, _ATTRIBUTES, _SPACES = "env.json", "env.pkl", "attributes.pkl", "spaces.pkl"

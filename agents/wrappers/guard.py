@@ -177,7 +177,8 @@ class Guard:
         self._lose(np.arange(len(self.has_proof))[rows][lost])
         if self.outside == "error":
             raise self.pilots.loss(states[lost.argmax()])
-        inputs[lost] = [self._homing(self.pilots.shield, state) for state in states[lost]]
+        shield = self._acting or self.shield
+        inputs[lost] = [self._homing(shield, state) for state in states[lost]]
         return np.asarray(~lost & ~self.is_refuted[rows] & (self._acting is self.shield))
 
     def _lose(self, copies: Array) -> None:

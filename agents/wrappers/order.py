@@ -13,6 +13,8 @@ from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper
 
 from safe_gym import SafeGymError, Shield, System
 
+from ..patches.nesting import layers
+
 _CHANGES_ACTIONS = {"RepeatAction", "MaxAndSkipObservation", "MaxAndSkipEnv", "StickyActionEnv"}
 # No map from observation to state can undo these.
 _HIDES_THE_STATE = {"NormalizeObservation", "DelayObservation", "VecNormalize"}
@@ -22,13 +24,6 @@ def _family(*bases: type) -> Iterator[str]:
     for base in bases:
         yield base.__name__
         yield from _family(*base.__subclasses__())
-
-
-def layers(env: Any, inner: str = "env") -> Iterator[Any]:
-    """An environment and all that it wraps, outermost first."""
-    while env is not None:
-        yield env
-        env = vars(env).get(inner)
 
 
 def layer_names(env: Any, inner: str = "env") -> list[str]:

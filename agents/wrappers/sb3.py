@@ -1,13 +1,11 @@
-"""The shield as a wrapper of a Stable-Baselines3 VecEnv, and its statistics for SB3's logger."""
+"""The shield as a wrapper of a Stable-Baselines3 VecEnv."""
 
 from __future__ import annotations
 
-from collections import deque
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_wrapper
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from safe_gym import SafeGymError, Shield
 from safe_gym.pilot import EVERY
@@ -128,27 +126,3 @@ class VecShieldWrapper(VecEnvWrapper):
         else:
             self.guard.record(EVERY, before, filtered.inputs, after, measurements)
         return observations, rewards, dones, infos
-
-
-class ShieldLogger(BaseCallback):
-    """Logs rollout/ep_cost_mean and rollout/ep_corrections_mean, in any order of wrappers."""
-
-    def __init__(self, window: int = 100) -> None:
-        super().__init__()
-        self._episodes: deque[tuple[float, float]] = deque(maxlen=window)
-
-    def _last_infos(self) -> Any:
-        """ARS tells its callbacks nothing of a step."""
-        wrapper = unwrap_vec_wrapper(self.training_env, VecShieldWrapper)
-        if wrapper is not None:
-            return wrapper.last_infos
-        return getattr(self.training_env.unwrapped, "buf_infos", ())
-
-    def _on_step(self) -> bool:
-        for info in self.locals.get("infos") or self._last_infos():
-            if "episode_cost" in info:
-                self._episodes.append((info["episode_cost"], info["episode_corrections"]))
-                cost, corrections = np.mean(self._episodes, axis=0)
-                self.logger.record("rollout/ep_cost_mean", cost)
-                self.logger.record("rollout/ep_corrections_mean", corrections)
-        return True

@@ -27,6 +27,9 @@ _MOVED = {
     "agents.normalising": "agents.training.normalising",
     "agents.safe_agent": "agents.training.safe_agent",
     "agents.training_env": "agents.training.layers",
+    "agents.training.monitors": "agents.patches.monitors",
+    "agents.wrappers.keeper": "agents.wrappers.callbacks",
+    "agents.wrappers.saving": "agents.patches.saving",
 }
 _PREFIX = "safe_gym."
 

@@ -15,7 +15,7 @@ import cloudpickle
 import gymnasium
 import numpy as np
 
-from ..wrappers.order import layers
+from .nesting import layers
 
 Attributes = dict[str, bytes]  # Each one's pickle, under a name such as "PendulumEnv#1.g".
 

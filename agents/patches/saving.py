@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.vec_env import VecNormalize
 
 from safe_gym.support import files
 
@@ -27,6 +28,11 @@ def plain_file(
 def extend_saves(model: BaseAlgorithm, extend: Extension) -> None:
     """From now on `model.save` writes `extend(SB3's file, its path)`, atomically."""
     vars(model)["save"] = partial(_save, model, extend)
+
+
+def save_as(statistics: VecNormalize, kind: type[VecNormalize]) -> None:
+    """A script holds this very object, so only a change of its class can change its file."""
+    statistics.__class__ = kind
 
 
 def _save(

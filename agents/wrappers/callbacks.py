@@ -1,30 +1,21 @@
-"""`ShieldKeeper`: one shield for all of a run that a script such as the RL Zoo puts together."""
+"""SB3 callbacks that share, save and log the shield of a plain model."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import deque
 from pathlib import Path
 from typing import Any
 
-from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_wrapper
 
 from safe_gym import SafeGymError, Shield
 
-from .saving import extend_saves
+from ..patches.evaluations import evaluations_in
+from ..patches.saving import extend_saves, save_as
 from .sb3 import VecShieldWrapper
 from .sources import SHIELD_FILE, shield_bytes, unzipped_shield
-
-
-def evaluations_in(callback: Any) -> Iterator[EvalCallback]:
-    """Every `EvalCallback` in a tree of callbacks."""
-    if isinstance(callback, EvalCallback):
-        yield callback
-    for name in ("callback", "callback_on_new_best"):
-        if isinstance(child := getattr(callback, name, None), BaseCallback):
-            yield from evaluations_in(child)
-    for child in getattr(callback, "callbacks", ()):
-        yield from evaluations_in(child)
 
 
 def _wrapper_in(env: VecEnv, role: str) -> VecShieldWrapper:
@@ -55,7 +46,7 @@ class NormalizeWithShield(VecNormalize):
         data = vars(self).pop("saved_shield")
         wrapper = unwrap_vec_wrapper(venv, VecShieldWrapper)
         if wrapper is None:
-            self.__class__ = VecNormalize  # type: ignore[assignment]
+            save_as(self, VecNormalize)
         else:
             _share(unzipped_shield(data), wrapper, wrapper.guard.learn)
 
@@ -75,7 +66,7 @@ class ShieldKeeper(BaseCallback):
                 _share(self._wrapper.shield, wrapper, learn=False)
         statistics = self.model.get_vec_normalize_env()
         if type(statistics) is VecNormalize:
-            statistics.__class__ = NormalizeWithShield
+            save_as(statistics, NormalizeWithShield)
         if "save" not in vars(self.model):
             extend_saves(self.model, self._save_beside)
 
@@ -91,3 +82,27 @@ class ShieldKeeper(BaseCallback):
     def _on_training_end(self) -> None:
         self._wrapper.guard.flush()
         self._wrapper.shield.certify()
+
+
+class ShieldLogger(BaseCallback):
+    """Logs rollout/ep_cost_mean and rollout/ep_corrections_mean, in any order of wrappers."""
+
+    def __init__(self, window: int = 100) -> None:
+        super().__init__()
+        self._episodes: deque[tuple[float, float]] = deque(maxlen=window)
+
+    def _last_infos(self) -> Any:
+        """ARS tells its callbacks nothing of a step."""
+        wrapper = unwrap_vec_wrapper(self.training_env, VecShieldWrapper)
+        if wrapper is not None:
+            return wrapper.last_infos
+        return getattr(self.training_env.unwrapped, "buf_infos", ())
+
+    def _on_step(self) -> bool:
+        for info in self.locals.get("infos") or self._last_infos():
+            if "episode_cost" in info:
+                self._episodes.append((info["episode_cost"], info["episode_corrections"]))
+                cost, corrections = np.mean(self._episodes, axis=0)
+                self.logger.record("rollout/ep_cost_mean", cost)
+                self.logger.record("rollout/ep_corrections_mean", corrections)
+        return True

@@ -13,7 +13,7 @@ from stable_baselines3.common.monitor import Monitor
 
 from safe_gym import SafeGymError
 
-from ..wrappers.order import layers
+from .nesting import layers
 
 
 class _Echo(gymnasium.Env[Any, Any]):
@@ -73,6 +73,12 @@ def writing(envs: Iterable[Any]) -> list[Any]:
 
 def file_of(monitor: Any) -> Path:
     return Path(monitor.results_writer.file_handler.name)
+
+
+def stop_writing(monitor: Any, close: bool) -> None:
+    if close:
+        monitor.results_writer.close()
+    monitor.results_writer = None
 
 
 def share_files(monitors: list[Any]) -> None:
