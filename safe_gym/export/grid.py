@@ -1,6 +1,6 @@
-"""`contains` and `project` of a grid, as nodes. It mirrors `lookup.py` and `halo.py`.
+"""`contains` and `project` of a grid, as nodes. It mirrors `lookup` and `detour_legs`.
 
-A *place* is a cell, or after the cells a leg of the halo. Each has its boxes of actions.
+A *place* is a cell, or after the cells a leg of a detour. Each has its boxes of actions.
 """
 
 from __future__ import annotations
@@ -51,9 +51,9 @@ class GridNodes:
     def __init__(self, certificate: Certificate, states: Value) -> None:
         region = certificate.region
         assert isinstance(region, GridSet) and not region.memory_width
-        self._graph, self._grid, self._halo = states.graph, region._grid, region._halo
-        legs, inputs = self._halo.legs, region._boxes.shape[1]
-        held = self._halo.actions(np.arange(len(legs)), inputs)[..., None].repeat(2, axis=2)
+        self._graph, self._grid, self._detour_legs = states.graph, region._grid, region._detour_legs
+        legs, inputs = self._detour_legs.legs, region._boxes.shape[1]
+        held = self._detour_legs.actions(np.arange(len(legs)), inputs)[..., None].repeat(2, axis=2)
         self._boxes = np.concatenate([region._boxes, held])
         self._starts = np.append(region._starts, region._starts[-1] + 1 + np.arange(len(legs)))
         self._starts = self._starts.astype(np.int32)
@@ -81,25 +81,25 @@ class GridNodes:
 
     def _legs(self, positions: Any, wanted: Any) -> Any:
         """For each `wanted` row, the first leg of its tile that holds it. Otherwise -1."""
-        graph, halo = self._graph, self._halo
-        tiles = positions.astype(np.int64) * halo._tiles // np.array(self._grid.shape)
-        tile = (tiles * np.cumprod([1, *halo._tiles[:0:-1]])[::-1]).reduced("Sum", 1)
-        first = graph.lookup(halo._starts[:-1], tile)
-        counts = where(wanted, graph.lookup(np.diff(halo._starts), tile), 0)
+        graph, index = self._graph, self._detour_legs
+        tiles = positions.astype(np.int64) * index._tiles // np.array(self._grid.shape)
+        tile = (tiles * np.cumprod([1, *index._tiles[:0:-1]])[::-1]).reduced("Sum", 1)
+        first = graph.lookup(index._starts[:-1], tile)
+        counts = where(wanted, graph.lookup(np.diff(index._starts), tile), 0)
         # Pairs of a row and a candidate, so that rows in certified cells cost next to nothing.
         most = joined([counts, graph.constant([1])], 0).reduced("Max", 0)
         pairs = (graph.range(most) < counts.expanded()).nonzero()
         rows = pairs.take(0)
-        entries, none = first.take(rows) + pairs.take(1), len(halo._filed)
-        holds = self._holds(graph.lookup(halo._filed, entries), positions.take(rows))
+        entries, none = first.take(rows) + pairs.take(1), len(index._filed)
+        holds = self._holds(graph.lookup(index._filed, entries), positions.take(rows))
         earliest = graph.node(
             "ScatterElements", counts * 0 + none, rows, where(holds, entries, none), reduction="min"
         )
-        return graph.lookup(np.append(halo._filed, np.int32(-1)), earliest)
+        return graph.lookup(np.append(index._filed, np.int32(-1)), earliest)
 
     def _holds(self, leg: Value, positions: Any) -> Any:
         """Whether each leg's box holds its position after a whole number of holds."""
-        grid, legs, graph = self._grid, self._halo.legs, self._graph
+        grid, legs, graph = self._grid, self._detour_legs.legs, self._graph
         faces, ends = (graph.lookup(legs[:, end, -len(grid.shape) :], leg) for end in (FIRST, LAST))
         holds, outward = graph.lookup(legs[:, HELD, 0, 0], leg), np.array([-1.0, 1.0])
         if grid.ghosts.any():

@@ -1,4 +1,4 @@
-"""Modules under the names that they had in format 1. Stored agents hold pickles that use those."""
+"""Modules and classes under their old names. Stored agents hold pickles that use those."""
 
 import sys
 from importlib import import_module
@@ -21,6 +21,7 @@ _MOVED = {
     "plant.functions": "expressions.functions",
     "plant.interval": "expressions.interval",
     "registration": "plant.registration",
+    "sets.grid.halo": "sets.grid.detour_legs",
     "agents.agent": "agents.training.agent",
     "agents.archive": "agents.training.archive",
     "agents.exploration": "agents.training.exploration",
@@ -31,6 +32,8 @@ _MOVED = {
     "agents.wrappers.keeper": "agents.wrappers.callbacks",
     "agents.wrappers.saving": "agents.patches.saving",
 }
+# By the old name of a module above: the classes that were renamed as it moved.
+_RENAMED = {"sets.grid.halo": {"Halo": "DetourLegs"}}
 _PREFIX = "safe_gym."
 
 
@@ -48,7 +51,9 @@ class _Forwarder(MetaPathFinder, Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         assert module.__spec__ and module.__spec__.origin
-        sys.modules[module.__name__] = import_module(module.__spec__.origin)
+        present = sys.modules[module.__name__] = import_module(module.__spec__.origin)
+        for old, new in _RENAMED.get(module.__name__.removeprefix(_PREFIX), {}).items():
+            setattr(present, old, getattr(present, new))
 
 
 def forward_old_names() -> None:

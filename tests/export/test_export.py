@@ -29,7 +29,7 @@ from cases.plants import (
 
 torch.set_num_threads(1)
 
-# A short hold gives it a halo. It also has an angle, a goal, and a finite input beside a range.
+# A short hold gives it detours. It also has an angle, a goal, and a finite input beside a range.
 TURNTABLE = """
 time = "continuous"
 dt = 0.02
@@ -151,9 +151,9 @@ def test_with_no_safe_gym_a_graph_gives_only_what_the_shield_certifies(tmp_path,
         assert action.dtype == np.float64 and not certified[-4:].any()
         assert_acts_alike(agent, states[name], action[:-4], certified[:-4])
     region, table = agents["turntable"].shield.certificate.region, states["turntable"]
-    in_halo = region.contains(table) & ~region._grid.read(region._certified, table)
-    assert in_halo.sum() > 50 and agents["tank"].shield.contains([0.0])
-    for one in (table[in_halo][:1], np.zeros((1, 2))):
+    on_a_leg = region.contains(table) & ~region._grid.read(region._certified, table)
+    assert on_a_leg.sum() > 50 and agents["tank"].shield.contains([0.0])
+    for one in (table[on_a_leg][:1], np.zeros((1, 2))):
         alone = run(tmp_path / "turntable.onnx", one)[0]
         assert alone == pytest.approx(agents["turntable"].predict(one)[0], abs=1e-3)
 

@@ -11,11 +11,13 @@ from ...support.arrays import Array, lattice
 from ...support.jit import compiled_long, compiled_part, inlined_part
 from ...support.threads import in_parts
 from ..interface import Problem
+from .blocks import any_marked, summed_area
 from .cells import Grid
 from .fixed_point import CELLS_PER_THREAD, PARTS_PER_CORE, Witnesses
-from .plan import Plan, Scratch, any_marked, enter_cell, leverage, new_scratch, summed_area
+from .scratch import Scratch, new_scratch
 from .solve import Solution
-from .windows import Task, failures
+from .tables import Tables, enter_cell, leverage
+from .window_proof import Obligation, count_failures
 
 # With two inputs, the set is cut into slabs across the second.
 _SLABS = 12
@@ -32,8 +34,8 @@ class ActionSets(NamedTuple):
 
 
 class _Search(NamedTuple):
-    plan: Plan
-    task: Task
+    tables: Tables
+    obligation: Obligation
     limits: Array
     along: int  # The first input that takes a range, or -1.
     most_boxes: int  # That one cell may need room for.
@@ -45,7 +47,7 @@ class _Search(NamedTuple):
 
 @inlined_part
 def _certifies(search: _Search, box: Array) -> bool:
-    return not failures(search.plan, search.task, box, 1, 1, 1, search.work)
+    return not count_failures(search.tables, search.obligation, box, 1, 1, 1, search.work)
 
 
 @inlined_part
@@ -131,13 +133,13 @@ def _add_slabs(search: _Search, found: Array, count: int, side: int) -> int:
 @inlined_part
 def _run_is_free(search: _Search, cell: int) -> bool:
     """Whether every action is certified all along the run that holds this cell."""
-    plan, work, column = search.plan, search.work, cell % search.plan.reading_shape[2]
+    tables, work, column = search.tables, search.work, cell % search.tables.reading_shape[2]
     first = cell - column % search.run
-    last = min(first + search.run, cell - column + plan.reading_shape[2]) - 1
-    if not enter_cell(plan, last, work):
+    last = min(first + search.run, cell - column + tables.reading_shape[2]) - 1
+    if not enter_cell(tables, last, work):
         return False
     far_face, far_cell = work.window[2, 1], work.cell[2, 1]
-    is_on_grid = enter_cell(plan, first, work)
+    is_on_grid = enter_cell(tables, first, work)
     work.window[2, 1], work.cell[2, 1] = far_face, far_cell
     return is_on_grid and _certifies(search, search.limits)
 
@@ -145,11 +147,11 @@ def _run_is_free(search: _Search, cell: int) -> bool:
 @inlined_part
 def _boxes_of_cell(search: _Search, listed: Array | None, is_free: bool, found: Array) -> int:
     """found[0] comes as the witness. Returns the number of boxes."""
-    plan, limits, first = search.plan, search.limits, found[0]
+    tables, limits, first = search.tables, search.limits, found[0]
     everything = is_free or _certifies(search, limits)
-    for j in range(0 if everything else plan.inputs):
-        coarsest = (limits[j, 1] - limits[j, 0]) / (256 if plan.inputs == 1 else 32)
-        search.resolution[j] = min(coarsest, 0.5 / leverage(plan, j, search.work))
+    for j in range(0 if everything else tables.inputs):
+        coarsest = (limits[j, 1] - limits[j, 0]) / (256 if tables.inputs == 1 else 32)
+        search.resolution[j] = min(coarsest, 0.5 / leverage(tables, j, search.work))
     if everything:
         _copy(limits, first)
     elif search.along >= 0:
@@ -159,13 +161,13 @@ def _boxes_of_cell(search: _Search, listed: Array | None, is_free: bool, found: 
 
 @inlined_part
 def _add_boxes(search: _Search, listed: Array, found: Array, everything: bool) -> int:
-    plan, limits, first = search.plan, search.limits, found[0]
+    tables, limits, first = search.tables, search.limits, found[0]
     if len(listed) == 1:
         return 1 if everything else _add_slabs(search, found, _add_slabs(search, found, 1, 0), 1)
     count = int(not everything)
     for index in range(len(listed)):
         box, is_witness = listed[index], not everything
-        for j in range(plan.inputs):
+        for j in range(tables.inputs):
             is_witness &= j == search.along or box[j, 0] == first[j, 0]
         if not is_witness:
             _copy(box, found[count])
@@ -193,17 +195,17 @@ def _fill(
     `listed` has each combination of the finite inputs' values, as a box over the others. It is
     None for one input with a range, which leaves much less to compile.
     """
-    plan, used, is_free = search.plan, 0, False
+    tables, used, is_free = search.tables, 0, False
     for cell in range(first, len(counts)):
         count, found = 0, boxes[used:]
         if len(found) < search.most_boxes:
             return cell
-        if cell == first or cell % plan.reading_shape[2] % search.run == 0:
+        if cell == first or cell % tables.reading_shape[2] % search.run == 0:
             is_free = _run_is_free(search, cell)
-        if enter_cell(plan, cell, search.work) and any_marked(
-            search.task.sources, search.work.cell
+        if enter_cell(tables, cell, search.work) and any_marked(
+            search.obligation.sources, search.work.cell
         ):
-            for j in range(plan.inputs):
+            for j in range(tables.inputs):
                 found[0, j, 0] = found[0, j, 1] = witnesses.action[cell, j]
             if len(commits) and witnesses.duration[cell, 0] * witnesses.duration[cell, 1] > 1:
                 commits[cell] = not _certifies(search, found[0])
@@ -216,20 +218,23 @@ def _fill(
 def action_sets(problem: Problem, grid: Grid, solution: Solution) -> ActionSets:
     system = problem.system
     run = 1 if problem.construction.checks_grid_points else _RUN  # The paper tests single cells.
-    plan, choices, goal, witnesses, level = solution
+    tables, candidates, goal, witnesses, level = solution
     sources, blocked = grid.with_ghosts(witnesses.alive & ~goal), grid.with_ghosts(~witnesses.alive)
-    task = Task(summed_area(sources), summed_area(blocked), level, sources, sources)
+    obligation = Obligation(summed_area(sources), summed_area(blocked), level, sources, sources)
     values = lattice(np.array(each or [0.0]) for each in system.input_values)
-    listed = np.where(choices.is_finite[:, None], values[..., None], choices.limits)
-    along = -1 if choices.is_finite.all() else int(choices.is_finite.argmin())
+    listed = np.where(candidates.is_finite[:, None], values[..., None], candidates.limits)
+    along = -1 if candidates.is_finite.all() else int(candidates.is_finite.argmin())
     most = max(2 * _MOST_SLABS_EACH_WAY, len(listed)) + 2
-    cells, combinations = len(witnesses.action), None if plan.inputs == len(listed) == 1 else listed
+    cells, combinations = (
+        len(witnesses.action),
+        None if tables.inputs == len(listed) == 1 else listed,
+    )
     counts, commits = np.zeros(cells, np.int32), np.zeros(len(witnesses.duration), bool)
 
     def boxes_of(part: slice) -> Array:
-        scratch = new_scratch(), np.zeros(plan.inputs), np.zeros((plan.inputs, 2))
-        search = _Search(plan, task, choices.limits, along, most, run, *scratch)
-        room = np.zeros((part.stop - part.start + most, plan.inputs, 2))
+        scratch = new_scratch(), np.zeros(tables.inputs), np.zeros((tables.inputs, 2))
+        search = _Search(tables, obligation, candidates.limits, along, most, run, *scratch)
+        room = np.zeros((part.stop - part.start + most, tables.inputs, 2))
         found: list[Array] = []
         first, own = part.start, counts[: part.stop]
         while not found or first < part.stop:

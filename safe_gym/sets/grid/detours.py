@@ -11,18 +11,11 @@ import numpy as np
 
 from ...support.arrays import Array
 from ...support.jit import compiled, compiled_part, inlined_part
+from .blocks import any_marked, copy_block
 from .conditions import level_needed
-from .plan import (
-    CHANGE,
-    Plan,
-    Scratch,
-    affine,
-    any_marked,
-    copy_block,
-    enter_cell,
-    motion_table,
-)
 from .reach import CREEP
+from .scratch import Scratch
+from .tables import CHANGE, Tables, affine_span, enter_cell, motion_table
 
 MOST_LEGS = 16
 _CELLS_PER_LEG = 2.0
@@ -33,54 +26,56 @@ FIRST, LAST, HELD = 0, 1, 2
 
 
 @compiled_part
-def holds_per_leg(plan: Plan, action: Array, block: Array) -> int:
+def holds_per_leg(tables: Tables, action: Array, block: Array) -> int:
     fastest = 0.0
-    for axis in range(plan.first_axis, 3):
-        low, high = affine(plan, axis, motion_table(plan, axis, CHANGE), block, action)
-        fastest = max(fastest, -low, high, CREEP * plan.pad[axis])
+    for axis in range(tables.first_axis, 3):
+        low, high = affine_span(tables, axis, motion_table(tables, axis, CHANGE), block, action)
+        fastest = max(fastest, -low, high, CREEP * tables.pad[axis])
     return int(min(max(_CELLS_PER_LEG / fastest, 1.0), 1e6))
 
 
 @inlined_part
-def detour(plan: Plan, action: Array, cell: int, blocked: Array, work: Scratch, legs: Array) -> int:
+def detour(
+    tables: Tables, action: Array, cell: int, blocked: Array, work: Scratch, legs: Array
+) -> int:
     """The number of legs after which the cell lies among those not blocked; 0 if it never does.
 
     In mode "stabilize" V must fall all the way, so that the legs outlast any core level.
     """
-    enter_cell(plan, cell, work)
+    enter_cell(tables, cell, work)
     copy_block(work.cell, work.end)
     for leg in range(MOST_LEGS):
-        holds = holds_per_leg(plan, action, work.end)
-        if level_needed(plan, action, holds, plan.unsafe, work) > -np.inf:
+        holds = holds_per_leg(tables, action, work.end)
+        if level_needed(tables, action, holds, tables.unsafe, work) > -np.inf:
             return 0
         copy_block(work.box, legs[leg, FIRST])
-        copy_block(work.next, legs[leg, LAST])
+        copy_block(work.next_box, legs[leg, LAST])
         legs[leg, HELD, 0, 0] = holds
         if not any_marked(blocked, work.end):
             return leg + 1
-        copy_block(work.next, work.box)
+        copy_block(work.next_box, work.box)
     return 0
 
 
 @compiled
 def collect_legs(
-    plan: Plan, cells: Array, actions: Array, level: float, blocked: Array, work: Scratch
+    tables: Tables, cells: Array, actions: Array, level: float, blocked: Array, work: Scratch
 ) -> Array:
     """The legs of each of these cells whose action needs a detour."""
     found, count = np.zeros((1024, *LEG_SHAPE)), 0
-    action = np.zeros((plan.inputs, 2))
+    action = np.zeros((tables.inputs, 2))
     for cell in cells:
-        for j in range(plan.inputs):
+        for j in range(tables.inputs):
             action[j, 0] = action[j, 1] = actions[cell, j]
-        enter_cell(plan, cell, work)
-        if level_needed(plan, action, 1, blocked, work) <= level:
+        enter_cell(tables, cell, work)
+        if level_needed(tables, action, 1, blocked, work) <= level:
             continue
         if count + MOST_LEGS > len(found):
             found = np.concatenate((found, found))
-        legs = detour(plan, action, cell, blocked, work, found[count:])
+        legs = detour(tables, action, cell, blocked, work, found[count:])
         assert legs
         for _ in range(legs):
-            for j in range(plan.inputs):
+            for j in range(tables.inputs):
                 found[count, HELD, 1, j] = action[j, 0]
             count += 1
     return found[:count]

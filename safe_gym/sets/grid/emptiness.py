@@ -12,9 +12,9 @@ import numpy as np
 from ...errors import SafeGymError
 from ...plant.system import System
 from ..interface import Problem
+from .cell_bounds import CellBounds
 from .cells import Grid, default_shape
 from .solve import grid_for, holds_a_reading, solve
-from .tables import CellBounds
 
 _FINEST = {1: 64_000, 2: 1_100_000, 3: 1_100_000}  # Cells to try, by the number of states.
 _CELLS_PER_ERROR = 2  # Beyond this, a sensor blurs more than the grid does.

@@ -10,11 +10,13 @@ import numpy as np
 from ...support.arrays import Array
 from ...support.jit import compiled_long, inlined_part
 from ...support.threads import in_parts
+from .blocks import any_marked, copy_block, summed_area
+from .candidates import Candidates, choose, look_at_cell
 from .cells import Grid
-from .choices import Choices, choose, look_at_cell
 from .conditions import level_needed
 from .detours import LEG_SHAPE, MOST_LEGS, detour
-from .plan import Plan, Scratch, any_marked, copy_block, enter_cell, new_scratch, summed_area
+from .scratch import Scratch, new_scratch
+from .tables import Tables, enter_cell
 
 # The core level in mode "invariant": above every V, and below the inf that means "refused".
 NO_CORE = 1e100
@@ -68,8 +70,8 @@ def _adopt(witnesses: Witnesses, cell: int, action: Array, level: float, work: S
 
 @compiled_long
 def _try_one_hold(
-    plan: Plan,
-    choices: Choices,
+    tables: Tables,
+    candidates: Candidates,
     level: float,
     blocked: Array,
     cells: Array,
@@ -89,12 +91,12 @@ def _try_one_hold(
             continue
         if witnesses.level[cell] <= level and not any_marked(blocked, witnesses.end[cell]):
             continue
-        enter_cell(plan, cell, work)
-        look_at_cell(plan, choices, work)
+        enter_cell(tables, cell, work)
+        look_at_cell(tables, candidates, work)
         needed = np.inf
-        while needed > level and tried[cell, 0] < len(choices.for_one_hold):
-            if choose(choices, choices.for_one_hold[tried[cell, 0]], action):
-                needed = level_needed(plan, action, 1, blocked, work)
+        while needed > level and tried[cell, 0] < len(candidates.for_one_hold):
+            if choose(candidates, candidates.for_one_hold[tried[cell, 0]], action):
+                needed = level_needed(tables, action, 1, blocked, work)
             tried[cell, 0] += 1
         if needed > level:
             failed[count], count = cell, count + 1
@@ -105,8 +107,8 @@ def _try_one_hold(
 
 @compiled_long
 def _try_detours(
-    plan: Plan,
-    choices: Choices,
+    tables: Tables,
+    candidates: Candidates,
     blocked: Array,
     witnesses: Witnesses,
     tried: Array,
@@ -118,11 +120,11 @@ def _try_detours(
     """The same for the cells that `failed` lists. An action that worked may work again, further."""
     count = 0
     for cell in failed:
-        enter_cell(plan, cell, work)
-        look_at_cell(plan, choices, work)
-        while tried[cell, 1] < len(choices.for_many_holds):
-            choose(choices, choices.for_many_holds[tried[cell, 1]], action)
-            if detour(plan, action, cell, blocked, work, legs):
+        enter_cell(tables, cell, work)
+        look_at_cell(tables, candidates, work)
+        while tried[cell, 1] < len(candidates.for_many_holds):
+            choose(candidates, candidates.for_many_holds[tried[cell, 1]], action)
+            if detour(tables, action, cell, blocked, work, legs):
                 _adopt(witnesses, cell, action, -np.inf, work)
                 break
             tried[cell, 1] += 1
@@ -135,9 +137,15 @@ class CellErosion:
     """Starts from the `safe` cells. Those of `old` are kept, and those of `goal` need no proof."""
 
     def __init__(
-        self, plan: Plan, grid: Grid, choices: Choices, old: Witnesses, safe: Array, goal: Array
+        self,
+        tables: Tables,
+        grid: Grid,
+        candidates: Candidates,
+        old: Witnesses,
+        safe: Array,
+        goal: Array,
     ) -> None:
-        self._plan, self._grid, self._choices, self._kept = plan, grid, choices, old.alive
+        self._plan, self._grid, self._choices, self._kept = tables, grid, candidates, old.alive
         self.witnesses, self._goal = old.copy(), goal
         self.witnesses.alive[safe] = True
         self.witnesses.level[safe & ~goal & ~old.alive] = np.inf
@@ -161,13 +169,13 @@ class CellErosion:
 
     def _mend(self, all_cells: Array, level: float, blocked: Array, part: slice) -> Array:
         """The cells of this part that are left with no proof. It writes only their own rows."""
-        plan, choices, cells = self._plan, self._choices.with_own_scratch(), all_cells[part]
-        state = self.witnesses, self._tried, np.zeros((plan.inputs, 2)), new_scratch()
+        tables, candidates, cells = self._plan, self._choices.with_own_scratch(), all_cells[part]
+        state = self.witnesses, self._tried, np.zeros((tables.inputs, 2)), new_scratch()
         failed = np.empty_like(cells)
-        lost = failed[: _try_one_hold(plan, choices, level, blocked, cells, *state, failed)]
-        if len(choices.for_many_holds):
+        lost = failed[: _try_one_hold(tables, candidates, level, blocked, cells, *state, failed)]
+        if len(candidates.for_many_holds):
             legs = np.zeros((MOST_LEGS, *LEG_SHAPE))
-            lost = lost[: _try_detours(plan, choices, blocked, *state, legs, lost)]
+            lost = lost[: _try_detours(tables, candidates, blocked, *state, legs, lost)]
         return lost
 
 

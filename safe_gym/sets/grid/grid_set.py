@@ -15,12 +15,13 @@ from ...support.files import shaped
 from ..interface import CertifiedSet, Problem
 from . import lookup
 from .action_sets import ActionSets, action_sets
+from .blocks import summed_area
 from .cells import COST_OF_TWO_INPUTS, Grid
+from .detour_legs import DetourLegs
 from .detours import HELD, LEG_SHAPE, collect_legs
 from .diagnosis import GridDiagnosis
 from .fixed_point import NO_CORE, Witnesses
-from .halo import Halo
-from .plan import new_scratch, summed_area
+from .scratch import new_scratch
 from .solve import Solution, grid_for, no_witnesses, solve
 
 
@@ -30,14 +31,16 @@ class GridSet(CertifiedSet):
     ) -> None:
         self._grid, self._witnesses, self._level = grid, witnesses, level
         self._starts, self._boxes, self._commits = actions
-        self._frame, self._halo = grid.frame, Halo(grid)
+        self._frame, self._detour_legs = grid.frame, DetourLegs(grid)
         self.core_level = level if level < NO_CORE else None
         self.cost = grid.size * COST_OF_TWO_INPUTS ** (len(system.input_names) - 1)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "_halo" not in state:  # Stored agents of format 1 may hold a set.
-            self._frame, self._halo = self._grid.frame, Halo(self._grid)
+        if "_halo" in state:  # Its name in format 2.
+            self._detour_legs = vars(self).pop("_halo")
+        elif "_detour_legs" not in state:  # Stored agents of format 1 may hold a set.
+            self._frame, self._detour_legs = self._grid.frame, DetourLegs(self._grid)
             self._boxes, self._commits = self._boxes.astype(float), np.zeros(0, bool)
 
     @classmethod
@@ -51,12 +54,12 @@ class GridSet(CertifiedSet):
         system = problem.system
         actions = action_sets(problem, grid, solution)
         region = cls(system, grid, solution.witnesses, solution.level, actions)
-        if len(solution.choices.for_many_holds) and not region.memory_width:
+        if len(solution.candidates.for_many_holds) and not region.memory_width:
             old = previous._witnesses if previous else no_witnesses(system, grid)
-            legs, halo = _new_legs(grid, solution, old), (previous or region)._halo
-            region._halo = halo.joined(legs, solution.witnesses.alive)
+            legs, kept = _new_legs(grid, solution, old), (previous or region)._detour_legs
+            region._detour_legs = kept.joined(legs, solution.witnesses.alive)
         elif previous is not None:
-            region._halo = previous._halo
+            region._detour_legs = previous._detour_legs
         return region
 
     @classmethod
@@ -82,7 +85,7 @@ class GridSet(CertifiedSet):
             raise ValueError("its tables disagree")
         level = float(arrays["core_level"])
         region = cls(system, grid, witnesses, level, ActionSets(starts, boxes, commits))
-        region._halo = Halo(grid, legs)
+        region._detour_legs = DetourLegs(grid, legs)
         return region
 
     def to_arrays(self) -> dict[str, Any]:
@@ -93,7 +96,7 @@ class GridSet(CertifiedSet):
             "action_starts": self._starts,
             "action_boxes": self._boxes,
             "action_commits": self._commits,
-            "detour_legs": self._halo.legs,
+            "detour_legs": self._detour_legs.legs,
             **{f"witness_{name}": array for name, array in self._witnesses._asdict().items()},
         }
 
@@ -104,8 +107,8 @@ class GridSet(CertifiedSet):
 
     def contains(self, states: Array) -> Array:
         inside = self._grid.read(self._certified, states)
-        if len(self._halo.legs):
-            inside[~inside] = self._halo.find(states[~inside]) >= 0
+        if len(self._detour_legs.legs):
+            inside[~inside] = self._detour_legs.find(states[~inside]) >= 0
         # A reading just past a closed wall has actions, but does not show a start inside the box.
         for axis in np.flatnonzero(self._grid.closed.any(axis=1)):
             low, high = self._grid.box[axis]
@@ -129,9 +132,9 @@ class GridSet(CertifiedSet):
         inside = self._grid.read(self._certified, states)
         corrected, others = actions[inside], np.flatnonzero(~inside)
         lookup.project(self._frame, self._starts, self._boxes, states[inside], corrected)
-        legs = self._halo.find(states[others])
+        legs = self._detour_legs.find(states[others])
         actions[inside] = corrected
-        actions[others[legs >= 0]] = self._halo.actions(legs[legs >= 0], actions.shape[1])
+        actions[others[legs >= 0]] = self._detour_legs.actions(legs[legs >= 0], actions.shape[1])
         lost[others] = legs < 0
         return int(lost.sum())
 
@@ -144,7 +147,9 @@ class GridSet(CertifiedSet):
     def backup(self, states: Array) -> Array:
         actions = self._witnesses.action[self._grid.cells_of(states)].astype(np.float64)
         others = ~self._grid.read(self._certified, states)
-        actions[others] = self._halo.actions(self._halo.find(states[others]), actions.shape[1])
+        actions[others] = self._detour_legs.actions(
+            self._detour_legs.find(states[others]), actions.shape[1]
+        )
         return np.asarray(actions)
 
     @cached_property
@@ -161,11 +166,11 @@ class GridSet(CertifiedSet):
 
 
 def _new_legs(grid: Grid, solution: Solution, old: Witnesses) -> Array:
-    plan, _, goal, new, level = solution
+    tables, _, goal, new, level = solution
     changed = ~old.alive | (new.level != old.level) | (new.action != old.action).any(axis=1)
     cells = np.flatnonzero(new.alive & ~goal & (changed | (new.end != old.end).any(axis=(1, 2))))
     blocked = summed_area(grid.with_ghosts(~new.alive))
-    return collect_legs(plan, cells, new.action, level, blocked, new_scratch())
+    return collect_legs(tables, cells, new.action, level, blocked, new_scratch())
 
 
 def _from_format_1(arrays: Mapping[str, Array], grid: Grid, blank: Witnesses) -> dict[str, Array]:

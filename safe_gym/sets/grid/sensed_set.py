@@ -16,11 +16,11 @@ from ...support.arrays import Array, lattice
 from ...support.jit import compiled_inner, compiled_part
 from . import lookup
 from .action_sets import ActionSets
+from .blocks import any_marked, summed_area
 from .cells import Grid
 from .fixed_point import Witnesses
 from .grid_set import GridSet
-from .plan import any_marked, summed_area
-from .sensing import reading_radius
+from .sensed_fixed_point import reading_radius
 
 _HOLDS_LEFT, _REACH, _ACTION = 0, 1, 7
 

@@ -13,20 +13,20 @@ from ...expressions.interval import Interval
 from ...plant.system import System
 from ...support.arrays import Array
 from ..interface import Problem
+from .candidates import Candidates
+from .cell_bounds import CellBounds
 from .cells import Grid, travel
-from .choices import Choices
 from .fixed_point import NO_CORE, CellErosion, Erosion, Witnesses, lowest_core
-from .plan import Plan
-from .sensing import ReadingErosion, with_sensors
-from .tables import CellBounds
+from .sensed_fixed_point import ReadingErosion, with_sensors
+from .tables import Tables
 
 # Where some state crosses fewer cells than this in a hold, proofs may span several.
 _SHORT_HOLD = 5
 
 
 class Solution(NamedTuple):
-    plan: Plan
-    choices: Choices
+    tables: Tables
+    candidates: Candidates
     goal: Array  # The safe cells that lie wholly in the goal.
     witnesses: Witnesses
     level: float
@@ -75,22 +75,22 @@ def solve(
     old = old or no_witnesses(system, grid)
     safe = (bounds.least_constraint().low >= 0).ravel() | old.alive
     goal = safe & (system.goal is not None and bounds.on_cells(system.goal).low.ravel() >= 0)
-    plan = bounds.plan(safe)
+    tables = bounds.tables(safe)
     is_short = len(grid.shape) > 1 and (travel(system) * grid.shape).min() < _SHORT_HOLD
-    choices = Choices.of(system, is_short)
+    candidates = Candidates.of(system, is_short)
     erosion: Erosion
     if system.sensor_errors.any():  # What exact readings cannot keep, no readings can.
-        kept = Witnesses.none(grid.size, plan.inputs)._replace(alive=old.alive)
-        erosion = CellErosion(plan, grid, choices, kept, safe, goal)
+        kept = Witnesses.none(grid.size, tables.inputs)._replace(alive=old.alive)
+        erosion = CellErosion(tables, grid, candidates, kept, safe, goal)
         erosion.prune(level)
-        plan = with_sensors(plan, grid, system.sensor_errors)
+        tables = with_sensors(tables, grid, system.sensor_errors)
         start = erosion.witnesses.alive
         if not holds_a_reading(start, grid, system.sensor_errors):
             start = old.alive
-        erosion = ReadingErosion(plan, grid, choices, old, start, goal)
+        erosion = ReadingErosion(tables, grid, candidates, old, start, goal)
     else:
-        erosion = CellErosion(plan, grid, choices, old, safe, goal)
+        erosion = CellErosion(tables, grid, candidates, old, safe, goal)
     V = lyapunov_floor(problem, bounds) if problem.mode == "stabilize" else None
     if erosion.prune(level) and V is not None:
-        return Solution(plan, choices, goal, *lowest_core(erosion, V))
-    return Solution(plan, choices, goal, erosion.witnesses, level)
+        return Solution(tables, candidates, goal, *lowest_core(erosion, V))
+    return Solution(tables, candidates, goal, erosion.witnesses, level)

@@ -1,254 +1,159 @@
-"""Bounds over every cell, packed for the compiled kernels."""
+"""The tables that the certifying kernels read, and how to query them.
 
-from __future__ import annotations
+Positions are in cells and time is in holds.
+"""
 
-import itertools
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ...expressions.formula import Formula
-from ...expressions.interval import Interval
-from ...learning.gp.band import Band, total_gradient
-from ...plant.unknown import Unknown
 from ...support.arrays import Array
-from .. import paper
-from ..interface import Problem
-from .cells import Grid
-from .plan import MOST_CORNERS, PER_CORNER, Plan, summed_area, with_hulls
+from ...support.jit import compiled_part, inlined_part
+from .blocks import copy_block
+from .scratch import Scratch
 
-# Stands for "unbounded". Unlike infinity it never makes NaN, and it fails every test.
-_HUGE = 1e120
+# Each axis has these tables, with one gain for each input.
+CHANGE, POSITION, GAIN = 0, 1, 2
+# They come for the three axes, then on each axis's low wall, then on its high wall.
+MOTION_SETS = 9
+# After them, each rated function has these, with a gradient along each of the three axes.
+VALUE, WINDOW, JUMP, GRADIENT = 0, 1, 2, 3
+# Then, for each corner of the band on d, its value there and the CHANGE of each axis.
+FIRST_CORNER, PER_CORNER, MOST_CORNERS = 6, 4, 4
 
-# Covers the kernels' own arithmetic: a few hundred operations, each rounded to 1e-16.
-_KERNEL_ROUNDING = 1e-12
-
-_ZERO = Interval.of(0.0)
-_EVERYTHING = Interval(-np.inf, np.inf)
-_MOST_SUBSTEPS = {1: 32, 2: 6, 3: 3}
-
-
-class _Rated(NamedTuple):
-    """A function W that must obey W(next) >= (1 - loss) W(x): a constraint, or -V."""
-
-    loss: float
-    weight: float
-    corners: int
-    tables: list[Interval]
+_GROUP, _LONG_RUN = 8, 24
 
 
-def _band_over(band: Band, grid: Grid) -> Interval:
-    """An angle's ghosts repeat its cells, and its end cells reach a little past the band."""
-    cells = [
-        each[ghosts : len(each.low) - ghosts]
-        for each, ghosts in zip(grid.padded_cells(), grid.ghosts, strict=True)
-    ]
-    bounds = band.over(cells)
-    for own, axis in enumerate(band.unknown.axes):
-        if ghosts := grid.ghosts[axis]:
-            overhang = 2 * grid.pad[axis] * grid.width[axis]
-            unknown, count = band.unknown, grid.shape[axis]
-            bend = (
-                unknown.max_curvature[own]
-                if isinstance(unknown, Unknown)
-                else 0 * unknown.max_slope
-            )
-            bounds = bounds.widened(overhang * np.array([unknown.max_slope[own], *bend]))
-            index = (slice(None),) * axis + (np.arange(-ghosts, count + ghosts) % count,)
-            bounds = bounds[index]
-    return bounds
+class Tables(NamedTuple):
+    """The kernels always see three axes, of which the plant's own are the last."""
+
+    values: Array  # (rows and hulls, 2): every table's (low, high) rows, end to end, `with_hulls`.
+    rows: int  # Without the hulls.
+    layout: Array  # (tables, 4): its offset and three strides, 0 along an axis that it ignores.
+    shape: Array  # (3,): the cells along each axis, with the ghosts.
+    pad: Array  # (3,): in cells.
+    closed: Array  # (3, 2): whether a state may rest on the low wall, and on the high one.
+    first_axis: int  # The first of the plant's own.
+    inputs: int
+    substeps: int  # 0 in discrete time.
+    # One entry for each rated function: the barriers, then V if the mode has it.
+    losses: Array  # 1 - exp(-K dt).
+    weights: Array  # loss / (K dt) in continuous time, and 1 in discrete time.
+    corners: Array  # How many corners of the band it has.
+    barriers: int
+    unsafe: Array  # The summed-area table of the cells that may break a constraint.
+    # Each (3,). A reading's cell: how many, where the first lies, and how far the truth may be.
+    reading_shape: Array
+    reading_offset: Array
+    reading_radius: Array
 
 
-class CellBounds:
-    """Encloses formulas of (x, d(x)) over each cell.
+def with_hulls(rows: Array) -> Array:
+    """The rows, then the hull of each whole group of them, then the hulls of those, and so on."""
+    levels = [rows]
+    while count := len(levels[-1]) // _GROUP:
+        groups = levels[-1][: count * _GROUP].reshape(count, _GROUP, 2)
+        levels.append(np.column_stack([groups[..., 0].min(axis=1), groups[..., 1].max(axis=1)]))
+    return np.concatenate(levels)
 
-    A result covers the ghosts too, and has length 1 along the axes that it does not depend on.
-    """
 
-    def __init__(self, problem: Problem, grid: Grid) -> None:
-        self._problem, self._grid = problem, grid
-        # From the units of the dynamics to cells for each hold.
-        self._per_cell = (
-            1.0 if problem.system.time == "discrete" else problem.system.dt
-        ) / grid.width
-        self._bands = problem.bands[: len(problem.system.unknowns)]
-        self._bounds = [_band_over(band, grid) for band in self._bands]
-        self._box = [*grid.padded_box(), *(bound[..., 0] for bound in self._bounds)]
-        self._box += problem.ranges
+@inlined_part
+def _scan(values: Array, first: int, stop: int, low: float, high: float) -> tuple[float, float]:
+    for index in range(first, stop):
+        least, most = values[np.uint64(index), 0], values[np.uint64(index), 1]
+        low = least if least < low else low
+        high = most if most > high else high
+    return low, high
 
-    def __call__(self, formula: Formula) -> Interval:
-        return formula.tightly_over(self._box)
 
-    def on_cells(self, formula: Formula) -> Interval:
-        """With one entry for each cell, and none for the ghosts."""
-        return self(formula).map(self._grid.without_ghosts)
+@compiled_part
+def _scan_far(
+    values: Array, rows: int, first: int, stop: int, low: float, high: float
+) -> tuple[float, float]:
+    """The same as `_scan`, reading each whole group from its hull."""
+    level = 0
+    while stop - first > _LONG_RUN:
+        inner_first, inner_stop = (first + _GROUP - 1) // _GROUP, stop // _GROUP
+        low, high = _scan(values, level + first, level + inner_first * _GROUP, low, high)
+        low, high = _scan(values, level + inner_stop * _GROUP, level + stop, low, high)
+        first, stop, level, rows = inner_first, inner_stop, level + rows, rows // _GROUP
+    return _scan(values, level + first, level + stop, low, high)
 
-    def least_constraint(self) -> Interval:
-        """The smallest of the constraints, for every cell; -inf where one is undefined."""
-        low, high = np.full((2, *self._grid.shape), np.inf)
-        for bounds in map(self.on_cells, self._problem.system.constraints):
-            low, high = np.minimum(low, bounds.low), np.fmin(high, bounds.high)
-        return Interval(np.where(np.isnan(low), -np.inf, low), high)
 
-    def plan(self, safe: Array) -> Plan:
-        """The tables in the order that `plan` documents, with states measured in cells."""
-        system, grid = self._problem.system, self._grid
-        absent, inputs = 3 - len(grid.shape), len(system.input_names)
-        is_discrete = system.time == "discrete"
-        tables = [_ZERO] * (absent * (2 + inputs))
-        with np.errstate(all="ignore"):
-            origins = grid.origin - grid.ghosts * grid.width
-            for axis, (origin, per_cell) in enumerate(zip(origins, self._per_cell, strict=True)):
-                change = self(system.change[axis]) * per_cell
-                position = (self(system.drift[axis]) - origin) * per_cell if is_discrete else _ZERO
-                gains = [self(gain) * per_cell for gain in system.gain[axis]]
-                for gain in gains:  # An input of 0 must not hide a gain that may be undefined.
-                    if np.any(undefined := ~np.isfinite(gain.width)):
-                        change, position = (
-                            t.undefined_where(undefined) for t in (change, position)
-                        )
-                tables += [change, position, *gains]
-            substeps = 0 if is_discrete else self._substeps(tables[absent * (2 + inputs) :])
-            for side, axis in itertools.product(range(2), range(-absent, len(grid.shape))):
-                is_closed = axis >= 0 and grid.closed[axis, side]
-                change, *gains = self.on_wall(axis, side) if is_closed else [_ZERO] * (1 + inputs)
-                tables += [change, _ZERO, *gains]
-            barriers, lyapunov = self._rated()
-            tables += [table for rated in barriers + lyapunov for table in rated.tables]
-            values, layout = self._pack(tables)
-        return Plan(
-            values=with_hulls(values),
-            rows=len(values),
-            layout=layout,
-            shape=grid.by_axis(grid.shape + 2 * grid.ghosts, 1),
-            pad=grid.by_axis(grid.pad),
-            closed=grid.by_axis(grid.closed),
-            first_axis=absent,
-            inputs=inputs,
-            substeps=substeps,
-            losses=np.array([rated.loss for rated in barriers + lyapunov], dtype=float),
-            weights=np.array([rated.weight for rated in barriers + lyapunov], dtype=float),
-            corners=np.array([rated.corners for rated in barriers + lyapunov], dtype=np.int64),
-            barriers=len(barriers),
-            unsafe=summed_area(grid.with_ghosts(~safe)),
-            reading_shape=grid.by_axis(grid.shape, 1),
-            reading_offset=grid.by_axis(grid.ghosts),
-            reading_radius=np.zeros(3),
-        )
+@inlined_part
+def span(tables: Tables, table: int, block: Array) -> tuple[float, float]:
+    """The least and greatest value of a table over a block of cells."""
+    return _span(tables.values, tables.rows, tables.layout, table, block)
 
-    def on_wall(self, axis: int, side: int) -> list[Interval]:
-        """The change of one state on its own wall, and then its gains.
 
-        They are undefined where the cell beside the wall may not follow what happens on it.
-        """
-        system = self._problem.system
-        edge = (slice(None),) * axis + (slice(-1, None) if side else slice(1),)
-        box = [each[edge] if np.ndim(each.low) else each for each in self._box]
-        inputs = [Interval(*ends) for ends in system.input_box]
-        slope = system.dynamics[axis].derivative(axis).over([*box, *inputs])
-        follows = slope.low >= 0 if system.time == "discrete" else np.isfinite(slope.width)
-        tables = []
-        for formula in (system.change[axis], *system.gain[axis]):
-            there = formula.exactly_at(axis, system.state_box[axis, side])
-            tables.append(there.tightly_over(box))
-        defined = follows & np.isfinite(sum(table.width for table in tables))
-        return [tables[0].undefined_where(~defined), *tables[1:]]
+@compiled_part
+def _span(values: Array, rows: int, layout: Array, table: int, block: Array) -> tuple[float, float]:
+    """Dozens of places call this, and a copy in each would take seconds to compile."""
+    low, high = np.inf, -np.inf
+    offset, a, b, c = layout[table, 0], layout[table, 1], layout[table, 2], layout[table, 3]
+    # Entries lie side by side along the last axis that the table has.
+    along, across = (2, b) if c else (1, 0)
+    step = c or b
+    for i in range(block[0, 0], (block[0, 1] if a else block[0, 0]) + 1):
+        for j in range(block[1, 0], (block[1, 1] if across else block[1, 0]) + 1):
+            row = offset + i * a + j * across
+            first, stop = row + block[along, 0] * step, row + block[along, 1] * step + 1
+            if stop - first > _LONG_RUN:
+                low, high = _scan_far(values, rows, first, stop, low, high)
+            else:
+                low, high = _scan(values, first, stop, low, high)
+    return low, high
 
-    def _rated(self) -> tuple[list[_Rated], list[_Rated]]:
-        system, construction = self._problem.system, self._problem.construction
-        barrier_window = lyapunov_window = _EVERYTHING
-        if construction.checks_grid_points:
-            points = self._grid.centres(np.arange(self._grid.size))
-            windows = paper.action_windows(self._problem, points, self._grid.width[0])
-            barrier_window, lyapunov_window = windows
-        barriers, lyapunov = [], []
-        if system.barrier_rate is not None:
-            # With the second GP, the paper's window replaces our test: a loss of 1 asks nothing.
-            rate = np.inf if construction.product == "second-gp" else system.barrier_rate
-            barriers = [self._rate(each, rate, barrier_window) for each in system.constraints]
-        if self._problem.mode == "stabilize" and system.lyapunov and system.lyapunov_rate:
-            negated = system.lyapunov.negated
-            lyapunov = [self._rate(negated, system.lyapunov_rate, lyapunov_window)]
-        return barriers, lyapunov
 
-    def _rate(self, formula: Formula, rate: float, window: Interval) -> _Rated:
-        moving = range(len(self._grid.shape) + len(self._bands))
-        partials = [formula.derivative(index).over(self._box) for index in moving]
-        gradient = total_gradient(partials, self._bands, self._bounds)
-        jump: Any = 0.0  # The rough part of an unknown can go from +tolerance to -tolerance.
-        for partial, band in zip(partials[len(gradient) :], self._bands, strict=True):
-            if band.unknown.tolerance:
-                jump = jump + 2 * band.unknown.tolerance * partial.magnitude
-        per_cell = [_ZERO] * (3 - len(gradient))
-        per_cell += [slope * width for slope, width in zip(gradient, self._grid.width, strict=True)]
-        system = self._problem.system
-        loss = float(-np.expm1(-rate * system.dt))
-        weight = 1.0 if system.time == "discrete" else loss / (rate * system.dt)
-        corners = self._corners(formula)
-        tables = [
-            self(formula),
-            window,
-            Interval(-jump, jump),
-            *per_cell,
-            *itertools.chain(*corners),
-        ]
-        tables += [_ZERO] * (PER_CORNER * (MOST_CORNERS - len(corners)))
-        return _Rated(loss, weight, len(corners), tables)
+@inlined_part
+def interval_product(a: float, b: float, c: float, d: float) -> tuple[float, float]:
+    return min(a * c, a * d, b * c, b * d), max(a * c, a * d, b * c, b * d)
 
-    def _corners(self, formula: Formula) -> list[list[Interval]]:
-        """The formula and the change of state at each corner of the band, as centred forms.
 
-        Only unknowns that act on both count, and at most two; the rest keep their whole range.
-        """
-        system, states = self._problem.system, len(self._grid.shape)
-        moving = {index for change in system.change for index in change.variables}
-        shared = [index for index in formula.variables if index >= states and index in moving][:2]
-        centre = list(self._box)
-        for index in shared:
-            centre[index] = Interval.of(self._box[index].middle)
+@inlined_part
+def motion_table(tables: Tables, axis: int, kind: int) -> int:
+    return axis * (GAIN + tables.inputs) + kind
 
-        def at_corner(each: Formula, signs: tuple[int, ...]) -> Interval:
-            form = each.tightly_over(centre)
-            for index, sign in zip(shared, signs, strict=True):
-                radius = (self._box[index] - centre[index]).magnitude
-                form = form + each.derivative(index).over(self._box) * (sign * radius)
-            return form
 
-        return [
-            [at_corner(formula, signs), *[_ZERO] * (3 - states)]
-            + [
-                at_corner(each, signs) * unit
-                for each, unit in zip(system.change, self._per_cell, strict=True)
-            ]
-            for signs in itertools.product((-1, 1), repeat=len(shared))
-            if shared
-        ]
+@inlined_part
+def affine_span(
+    tables: Tables, axis: int, drift: int, block: Array, actions: Array
+) -> tuple[float, float]:
+    low, high = span(tables, drift, block)
+    for j in range(tables.inputs):
+        gain = motion_table(tables, axis, GAIN + j)
+        if tables.layout[gain, 1] | tables.layout[gain, 2] | tables.layout[gain, 3]:
+            least, most = span(tables, gain, block)
+        else:  # Most gains are constant.
+            row = tables.layout[gain, 0]
+            least, most = tables.values[row, 0], tables.values[row, 1]
+        least, most = interval_product(least, most, actions[j, 0], actions[j, 1])
+        low, high = low + least, high + most
+    return low, high
 
-    def _substeps(self, motion: list[Interval]) -> int:
-        """Enough that the velocity changes little in each. Any number is sound."""
-        system = self._problem.system
-        weights = [1.0, 0.0, *np.abs(system.input_box).max(axis=1)] * len(self._grid.shape)
-        variation = 0.0
-        for table, weight in zip(motion, weights, strict=True):
-            for axis in range(np.ndim(table.low)):
-                steps = np.nan_to_num(np.abs(np.diff(table.middle, axis=axis)))
-                variation = max(variation, weight * steps.max(initial=0.0))
-        return int(np.clip(np.ceil(variation / 0.05), 1, _MOST_SUBSTEPS[len(self._grid.shape)]))
 
-    def _pack(self, tables: list[Interval]) -> tuple[Array, Array]:
-        blocks, layout, offset = [np.zeros((1, 2))], [], 1
-        for table in tables:
-            if table is _ZERO:
-                layout.append([0, 0, 0, 0])
-                continue
-            low, high = map(self._grid.as_3d, np.broadcast_arrays(table.low, table.high))
-            block = np.empty((low.size, 2))
-            block[:, 0] = np.minimum(np.fmax(low, -_HUGE), _HUGE).ravel()
-            block[:, 1] = np.maximum(np.fmin(high, _HUGE), -_HUGE).ravel()
-            block += np.abs(block) * [-_KERNEL_ROUNDING, _KERNEL_ROUNDING]
-            _, rows, columns = low.shape
-            strides = np.array([rows * columns, columns, 1]) * (np.array(low.shape) > 1)
-            blocks.append(block)
-            layout.append([offset, *strides])
-            offset += low.size
-        return np.concatenate(blocks), np.array(layout, dtype=np.int64)
+@inlined_part
+def enter_cell(tables: Tables, cell: int, work: Scratch) -> bool:
+    """Start from all the states that a reading's cell stands for. False if none is on the grid."""
+    on_grid = True
+    for axis in range(2, tables.first_axis - 1, -1):
+        left = cell % tables.reading_shape[axis] + tables.reading_offset[axis]
+        cell //= tables.reading_shape[axis]
+        low = max(left - tables.reading_radius[axis], 0.0)
+        high = min(left + 1 + tables.reading_radius[axis], tables.shape[axis])
+        work.window[axis, 0], work.window[axis, 1] = low, high
+        work.cell[axis, 0], work.cell[axis, 1] = math.floor(low), math.ceil(high) - 1
+        on_grid &= low < high
+    copy_block(work.window, work.box)
+    return on_grid
+
+
+@inlined_part
+def leverage(tables: Tables, j: int, work: Scratch) -> float:
+    """How many cells one unit of input j moves the state in a hold, at most."""
+    most = 1e-200
+    for axis in range(tables.first_axis, 3):
+        low, high = span(tables, motion_table(tables, axis, GAIN + j), work.cell)
+        most = max(most, -low, high)
+    return most

@@ -7,7 +7,7 @@ import pytest
 
 from safe_gym import AssumptionError, SafeGymError, Shield, System, UncertifiedStateError
 from safe_gym.expressions.interval import Interval
-from safe_gym.sets.grid import grid_set, sensed_set, sensing, tables
+from safe_gym.sets.grid import cell_bounds, grid_set, sensed_fixed_point, sensed_set
 from safe_gym.sets.grid.cells import Grid
 from safe_gym.sets.interface import Problem
 
@@ -62,7 +62,7 @@ def test_sensor_error(monkeypatch):
     shield = shield_of(plant)
     assert shield.certificate.share > 0.4
     assert not fly(shield, plant, 100, patience=7)
-    for module in (sensing, sensed_set):
+    for module in (sensed_fixed_point, sensed_set):
         monkeypatch.setattr(module, "reading_radius", lambda grid, _: grid.pad)
     assert fly(shield_of(plant), plant, 100, patience=7)
 
@@ -156,7 +156,7 @@ def test_a_state_that_can_only_rest_on_its_bound(time, dynamics, rest):
 def test_a_wall_holds_only_where_the_motion_stops_at_it(monkeypatch):
     plant = plant_of({"w": [0, 1]}, {"w": "u - w"}, inputs={"u": [-1, 0]})
     assert not broken_promises(shield_of(plant), plant, 500)
-    monkeypatch.setattr(tables.CellBounds, "on_wall", lambda *_: [Interval.of(0.0)] * 2)
+    monkeypatch.setattr(cell_bounds.CellBounds, "on_wall", lambda *_: [Interval.of(0.0)] * 2)
     assert "safe" in broken_promises(shield_of(plant), plant, 500)
 
 
@@ -209,8 +209,10 @@ def test_a_cell_that_is_partly_in_the_goal_needs_a_proof(monkeypatch):
     keys = {"time": "discrete", "goal": "x - 0.5", "cells": 21, "inputs": {"u": [0.43, 0.44]}}
     plant = plant_of({"x": [-1, 0.8]}, {"x": "x + u"}, **keys)
     assert not fly(shield_of(plant), plant, 5, 400)
-    on_cells = tables.CellBounds.on_cells
-    monkeypatch.setattr(tables.CellBounds, "on_cells", lambda *a: Interval.of(on_cells(*a).high))
+    on_cells = cell_bounds.CellBounds.on_cells
+    monkeypatch.setattr(
+        cell_bounds.CellBounds, "on_cells", lambda *a: Interval.of(on_cells(*a).high)
+    )
     assert fly(shield_of(plant), plant, 5, 400)
 
 

@@ -10,7 +10,7 @@ from safe_gym.expressions.interval import Interval
 from safe_gym.learning.gp import basis, monitor
 from safe_gym.learning.gp.band import Band
 from safe_gym.learning.transitions import regressors
-from safe_gym.sets.grid import grid_set, tables
+from safe_gym.sets.grid import cell_bounds, grid_set
 from safe_gym.sets.grid.cells import Grid
 
 from cases.plants import built_in, shield_for
@@ -112,7 +112,9 @@ def test_the_whole_hold(monkeypatch):
     }
     truth = Truth(plant, {})
     assert not broken_promises(shield_for(truth), truth)
-    monkeypatch.setattr(tables, "summed_area", lambda a: np.zeros(np.add(a.shape, 1), np.int32))
+    monkeypatch.setattr(
+        cell_bounds, "summed_area", lambda a: np.zeros(np.add(a.shape, 1), np.int32)
+    )
     assert broken_promises(shield_for(truth), truth) == {"safe"}
 
 
@@ -132,6 +134,6 @@ def test_invariance(monkeypatch):
     ("mode", "loss", "fault"), [("invariant", 1.0, "barrier"), ("stabilize", 0.0, "convergent")]
 )
 def test_the_rates(mode, loss, fault, monkeypatch):
-    rate, truth = tables.CellBounds._rate, built_in(barrier_rate=30.0 if loss else None)
-    monkeypatch.setattr(tables.CellBounds, "_rate", lambda *a: rate(*a)._replace(loss=loss))
+    rate, truth = cell_bounds.CellBounds._rate, built_in(barrier_rate=30.0 if loss else None)
+    monkeypatch.setattr(cell_bounds.CellBounds, "_rate", lambda *a: rate(*a)._replace(loss=loss))
     assert fault in broken_promises(teach(shield_for(truth, mode=mode), truth, 2000), truth)

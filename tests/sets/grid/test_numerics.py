@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from safe_gym.learning.gp.pooling import pooled_rows
-from safe_gym.sets.grid.plan import _scan_far, with_hulls
+from safe_gym.sets.grid.tables import _scan_far, with_hulls
 
 from cases.kernels import from_python
 from cases.plants import built_in, shield_for

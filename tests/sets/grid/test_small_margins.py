@@ -20,7 +20,7 @@ from safe_gym.learning.gp import basis, monitor, regression
 from safe_gym.learning.gp.band import Band
 from safe_gym.learning.gp.nodes import locate
 from safe_gym.learning.transitions import equations, regressors
-from safe_gym.sets.grid import action_sets, tables
+from safe_gym.sets.grid import action_sets, cell_bounds
 from safe_gym.sets.grid.cells import Grid
 
 from cases.kernels import from_python
@@ -171,7 +171,7 @@ def test_the_tables_of_the_kernels(monkeypatch):
     x = np.linspace(-1, 1, 1001)[:, None]
     monkeypatch.setattr(interval, "_ROUNDING", 0.0)  # This would cover for them.
     assert not shield_for(truth).contains(x).any()
-    monkeypatch.setattr(tables, "_KERNEL_ROUNDING", 0.0)
+    monkeypatch.setattr(cell_bounds, "_KERNEL_ROUNDING", 0.0)
     assert "safe" in broken_promises(shield_for(truth), truth, 200)
 
 
@@ -302,7 +302,9 @@ def test_a_thin_gap_is_checked_all_through_the_hold(monkeypatch):
     """States beyond the gap are swept across it, whatever the input."""
     truth = known_plant("0.1*u - 3*x", "(x - 0.5)^2 - 0.0001", cells=400)
     assert not broken_promises(shield_for(truth), truth, 500, instants=65)
-    monkeypatch.setattr(tables, "summed_area", lambda a: np.zeros(np.add(a.shape, 1), np.int32))
+    monkeypatch.setattr(
+        cell_bounds, "summed_area", lambda a: np.zeros(np.add(a.shape, 1), np.int32)
+    )
     assert broken_promises(shield_for(truth), truth, 500, instants=65) == {"safe"}
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from ...support.arrays import Array
 from ...support.jit import compiled_inner, compiled_part
 from . import lookup
+from .blocks import count_marked_each, summed_area
 from .cells import Grid
 from .detours import FIRST, HELD, LAST, LEG_SHAPE
-from .plan import count_marked_each, summed_area
 
 _TILE = 4  # Legs are filed by tiles of about this many cells a side.
 
@@ -24,7 +24,9 @@ def _blocks(grid: Grid, legs: Array) -> Array:
     return np.asarray(np.floor(ends).clip(0, last[:, None]).astype(np.int64))
 
 
-class Halo:
+class DetourLegs:
+    """The legs, filed by tiles of the grid so that those near a state are quick to find."""
+
     def __init__(self, grid: Grid, legs: Array | None = None) -> None:
         self.legs = np.zeros((0, *LEG_SHAPE)) if legs is None else legs
         self._grid, states = grid, len(grid.shape)
@@ -41,13 +43,15 @@ class Halo:
         self._filed = np.concatenate(filed)[np.argsort(key, kind="stable")]
         self._starts = np.append(0, np.bincount(key, minlength=tiles.prod()).cumsum())
 
-    def joined(self, legs: Array, alive: Array) -> Halo:
+    def joined(self, legs: Array, alive: Array) -> DetourLegs:
         """With these legs too, and without those that lie wholly in certified cells."""
         legs = np.concatenate([legs, self.legs])
         if not len(legs):
             return self
         outside = summed_area(self._grid.with_ghosts(~alive))
-        return Halo(self._grid, legs[count_marked_each(outside, _blocks(self._grid, legs)) > 0])
+        return DetourLegs(
+            self._grid, legs[count_marked_each(outside, _blocks(self._grid, legs)) > 0]
+        )
 
     def find(self, states: Array) -> Array:
         """For each state, a leg that holds it, or -1."""

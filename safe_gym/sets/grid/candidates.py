@@ -10,7 +10,8 @@ import numpy as np
 from ...plant.system import System
 from ...support.arrays import Array
 from ...support.jit import compiled_part
-from .plan import CHANGE, GAIN, Plan, Scratch, leverage, motion_table, span
+from .scratch import Scratch
+from .tables import CHANGE, GAIN, Tables, leverage, motion_table, span
 
 # Shares of the way from the stillest action to an input bound, by the number of inputs. They are
 # geometric because the actions that work may be a sliver of a strong actuator's range.
@@ -23,7 +24,7 @@ _LADDERS_FOR_MANY_HOLDS = {1: [1.0, 0.5, 0.2], 2: [1.0, 0.4]}
 _LEAST_EFFECT = 0.3  # In cells. A share that moves the state less is no different from 0.
 
 
-class Choices(NamedTuple):
+class Candidates(NamedTuple):
     limits: Array
     is_finite: Array
     # Rows with a share for each input, or for a finite input its value.
@@ -33,15 +34,15 @@ class Choices(NamedTuple):
     leverage: Array
 
     @staticmethod
-    def of(system: System, many_holds: bool) -> Choices:
+    def of(system: System, many_holds: bool) -> Candidates:
         inputs = len(system.input_names)
         gentle_first = _ladder(system, _LADDERS[inputs])
         strong_first = _ladder(system, _LADDERS_FOR_MANY_HOLDS[inputs])[::-1]
         long = strong_first[: None if many_holds else 0].copy()
         limits, finite = system.action_box.copy(), system.is_finite.copy()
-        return Choices(limits, finite, gentle_first, long, np.zeros(inputs), np.zeros(inputs))
+        return Candidates(limits, finite, gentle_first, long, np.zeros(inputs), np.zeros(inputs))
 
-    def with_own_scratch(self) -> Choices:
+    def with_own_scratch(self) -> Candidates:
         return self._replace(still=self.still.copy(), leverage=self.leverage.copy())
 
 
@@ -54,18 +55,18 @@ def _ladder(system: System, shares: list[float]) -> Array:
 
 
 @compiled_part
-def look_at_cell(plan: Plan, choices: Choices, work: Scratch) -> None:
+def look_at_cell(tables: Tables, candidates: Candidates, work: Scratch) -> None:
     """Find the action that moves `work.cell` least, by coordinate descent on the least squares."""
-    action, limits = choices.still, choices.limits
-    for j in range(plan.inputs):
+    action, limits = candidates.still, candidates.limits
+    for j in range(tables.inputs):
         action[j] = min(max(0.0, limits[j, 0]), limits[j, 1])
-        choices.leverage[j] = leverage(plan, j, work)
-    for turn in range(1 if plan.inputs == 1 else 12):
-        j, pull, stiffness = turn % plan.inputs, 0.0, 1e-200
-        for axis in range(plan.first_axis, 3):
-            move, own = sum(span(plan, motion_table(plan, axis, CHANGE), work.cell)) / 2, 0.0
-            for other in range(plan.inputs):
-                gain = sum(span(plan, motion_table(plan, axis, GAIN + other), work.cell)) / 2
+        candidates.leverage[j] = leverage(tables, j, work)
+    for turn in range(1 if tables.inputs == 1 else 12):
+        j, pull, stiffness = turn % tables.inputs, 0.0, 1e-200
+        for axis in range(tables.first_axis, 3):
+            move, own = sum(span(tables, motion_table(tables, axis, CHANGE), work.cell)) / 2, 0.0
+            for other in range(tables.inputs):
+                gain = sum(span(tables, motion_table(tables, axis, GAIN + other), work.cell)) / 2
                 move += gain * action[other]
                 own = gain if other == j else own
             pull, stiffness = pull + own * move, stiffness + own * own
@@ -73,14 +74,16 @@ def look_at_cell(plan: Plan, choices: Choices, work: Scratch) -> None:
 
 
 @compiled_part
-def choose(choices: Choices, row: Array, action: Array) -> bool:
+def choose(candidates: Candidates, row: Array, action: Array) -> bool:
     """Write a row's action as a box. Say whether one hold can tell it from the gentler ones."""
     distinct = True
     for j in range(len(row)):
         value = share = row[j]
-        if not choices.is_finite[j]:
-            step = abs(share) * (choices.limits[j, int(share > 0)] - choices.still[j])
-            value = np.float32(choices.still[j] + step)
-            distinct &= abs(share) in (0.0, 1.0) or abs(step) * choices.leverage[j] > _LEAST_EFFECT
+        if not candidates.is_finite[j]:
+            step = abs(share) * (candidates.limits[j, int(share > 0)] - candidates.still[j])
+            value = np.float32(candidates.still[j] + step)
+            distinct &= (
+                abs(share) in (0.0, 1.0) or abs(step) * candidates.leverage[j] > _LEAST_EFFECT
+            )
         action[j, 0] = action[j, 1] = value
     return distinct
