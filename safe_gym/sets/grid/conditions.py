@@ -55,10 +55,10 @@ def _keeps_rate(tables: Tables, index: int, actions: Array, work: Scratch) -> bo
     low, high = span(tables, value, work.hold_starts)
     if span(tables, value, work.hold_ends)[0] >= (1 - loss) * high:
         return True
-    hull = work.face
+    hull = work.hull
+    copy_block(work.path, hull)
+    enlarge(hull, work.hold_ends)
     for axis in range(tables.first_axis, 3):
-        hull[axis, 0] = min(work.path[axis, 0], work.hold_ends[axis, 0])
-        hull[axis, 1] = max(work.path[axis, 1], work.hold_ends[axis, 1])
         gradient = span(tables, _rated_table(tables, index, GRADIENT + axis), hull)
         work.gradient[axis, 0], work.gradient[axis, 1] = gradient
     rough = span(tables, _rated_table(tables, index, JUMP), hull)[0]
