@@ -131,11 +131,20 @@ class GridNodes:
         return graph.node("GatherND", nearest, best.expanded(), batch_dims=1)
 
     def allowed(self, inputs: Array) -> Array:
-        """For each place, which of these inputs pass untouched."""
-        low, high = self._boxes[:, None, :, 0], self._boxes[:, None, :, 1]
-        fits = ((low <= inputs) & (inputs <= high)).all(axis=2)
-        totals = np.vstack([np.zeros(len(inputs), int), fits.cumsum(axis=0)])
-        return np.asarray(np.diff(totals[self._starts], axis=0) > 0)
+        """For each place, which of these inputs pass untouched.
+
+        `inputs` has every combination of finite inputs' values, so each box is one of its rows.
+        """
+        values = [np.unique(column) for column in inputs.T]
+
+        def ranks(rows: Array) -> Array:
+            each = tuple(map(np.searchsorted, values, rows.T))
+            return np.asarray(np.ravel_multi_index(each, tuple(map(len, values))))
+
+        counts = np.diff(self._starts)
+        allowed = np.zeros((len(counts), len(inputs)), bool)
+        allowed[np.arange(len(counts)).repeat(counts), ranks(self._boxes[..., 0])] = True
+        return allowed[:, ranks(inputs)]
 
     def at_place(self, table: Array) -> Value:
         return self._graph.lookup(table, self._place)

@@ -231,7 +231,7 @@ def action_sets(problem: Problem, grid: Grid, solution: Solution) -> ActionSets:
     )
     counts, commits = np.zeros(cells, np.int32), np.zeros(len(witnesses.duration), bool)
 
-    def boxes_of(part: slice) -> Array:
+    def boxes_of(part: slice) -> list[Array]:
         scratch = new_scratch(), np.zeros(tables.inputs), np.zeros((tables.inputs, 2))
         search = _Search(tables, obligation, candidates.limits, along, most, run, *scratch)
         room = np.zeros((part.stop - part.start + most, tables.inputs, 2))
@@ -241,7 +241,8 @@ def action_sets(problem: Problem, grid: Grid, solution: Solution) -> ActionSets:
             stop = _fill(search, combinations, witnesses, first, own, commits, room)
             found.append(room[: own[first:stop].sum()].copy())
             first = stop
-        return np.concatenate(found)
+        return found
 
-    boxes = np.concatenate(in_parts(boxes_of, cells, CELLS_PER_THREAD, PARTS_PER_CORE))
+    parts = in_parts(boxes_of, cells, CELLS_PER_THREAD, PARTS_PER_CORE)
+    boxes = np.concatenate([piece for part in parts for piece in part])
     return ActionSets(np.append(0, counts).cumsum(dtype=np.int32), boxes, commits)

@@ -18,6 +18,9 @@ from . import lookup
 
 MAX_GRID_STATES, MAX_GRID_INPUTS = 3, 2
 MAX_CELLS = 4_000_000
+# Of one certificate's proofs and actions. While the next is built, there are three times as many.
+MAX_TABLE_BYTES = 512 * 1024**2
+_BYTES_PER_PROOF, _BYTES_PER_RANGE = 64, 16
 
 # By the number of states.
 _FEWEST_PER_AXIS = {1: 4000, 2: 200, 3: 48}
@@ -184,4 +187,34 @@ def default_shape(system: System) -> tuple[int, ...]:
         budget //= COST_OF_TWO_INPUTS
     counts *= min(1.0, budget / counts.prod()) ** (1 / dimensions)
     finest = _CELLS_PER_SENSOR_ERROR[dimensions] * sizes / np.maximum(system.sensor_errors, 1e-100)
-    return tuple(round(count) for count in np.minimum(counts, np.maximum(finest, fewest / 2)))
+    counts = np.minimum(counts, np.maximum(finest, fewest / 2))
+    return shape_that_fits(system, tuple(round(count) for count in counts))
+
+
+def table_bytes(system: System, shape: tuple[int, ...]) -> int:
+    """The size of a certificate in which every cell of the readings allows every action."""
+    boxes = math.prod(len(values) or 1 for values in system.input_values)
+    cells, errors = math.prod(shape), system.sensor_errors
+    if errors.any():
+        cells = Grid.over(system, shape).readings(errors).size
+    return cells * (_BYTES_PER_PROOF + boxes * len(system.input_names) * _BYTES_PER_RANGE)
+
+
+def shape_that_fits(system: System, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape itself, or else one like it whose certificate has room to grow to the whole box."""
+    while table_bytes(system, shape) > MAX_TABLE_BYTES:
+        shape = tuple(max(count * 99 // 100, 1) for count in shape)
+    return shape
+
+
+def require_room(system: System) -> None:
+    """Refuse too many `cells` now, and not once learning has grown the set."""
+    if system.cells and (size := table_bytes(system, Grid.over(system).shape)) > MAX_TABLE_BYTES:
+        causes = ["each combination of the inputs' `values`"] * bool(system.is_finite.any())
+        causes += ["each reading that the [sensors] may give"] * bool(system.sensor_errors.any())
+        raise SafeGymError(
+            f"cells: {' x '.join(map(str, system.cells))} may need {size / 1024**2:,.0f} MiB, over "
+            f"the limit of {MAX_TABLE_BYTES // 1024**2} MiB, as the grid has an entry for "
+            f"{' and '.join(causes)}. cells = {list(shape_that_fits(system, system.cells))} would "
+            "fit, and so would leaving `cells` out"
+        )

@@ -13,7 +13,7 @@ from ...errors import SafeGymError
 from ...plant.system import System
 from ..interface import Problem
 from .cell_bounds import CellBounds
-from .cells import Grid, default_shape
+from .cells import Grid, default_shape, shape_that_fits
 from .solve import grid_for, holds_a_reading, solve
 
 _FINEST = {1: 64_000, 2: 1_100_000, 3: 1_100_000}  # Cells to try, by the number of states.
@@ -46,12 +46,12 @@ def _certifies(problem: Problem, shape: tuple[int, ...]) -> bool:
 
 def _finer_shapes(system: System, grid: Grid) -> Iterator[tuple[int, ...]]:
     shape = tuple(map(max, grid.shape, default_shape(system)))
-    if shape != grid.shape:
+    if shape != grid.shape and shape == shape_that_fits(system, shape):
         yield shape
     errors = system.sensor_errors / np.ptp(system.state_box, axis=1)
     while len(shape) == 1 or (errors * shape).max() < _CELLS_PER_ERROR:
         shape = tuple(round(2.5 * count) for count in shape)
-        if math.prod(shape) > _FINEST[len(shape)]:
+        if math.prod(shape) > _FINEST[len(shape)] or shape != shape_that_fits(system, shape):
             return
         yield shape
 

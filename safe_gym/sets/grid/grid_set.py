@@ -16,7 +16,7 @@ from ..interface import CertifiedSet, Problem
 from . import lookup
 from .action_sets import ActionSets, action_sets
 from .blocks import summed_area
-from .cells import COST_OF_TWO_INPUTS, Grid
+from .cells import COST_OF_TWO_INPUTS, Grid, require_room
 from .detour_legs import DetourLegs
 from .detours import HELD, LEG_SHAPE, collect_legs
 from .diagnosis import GridDiagnosis
@@ -46,6 +46,7 @@ class GridSet(CertifiedSet):
     @classmethod
     def certify(cls, problem: Problem, previous: GridSet | None = None) -> Self:
         if previous is None:
+            require_room(problem.system)
             grid = grid_for(problem)
             solution = solve(problem, grid)
         else:
