@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from safe_gym import System
+from safe_gym.expressions.compiled import CompiledProgram
 from safe_gym.expressions.formula import Formula
+from safe_gym.expressions.graph import variable
 
 from .integrator import Arc, Columns, arcs
-from .tape import Tape
 from .walls import Walls
 
 Path = Iterator[tuple[Arc, Any]]
@@ -37,8 +38,12 @@ class AsOneBlock:
     """For many states. The integrator sees one column, which is an array of copies by states."""
 
     def __init__(self, system: System, truth: Sequence[Formula]) -> None:
-        known = dict(enumerate(truth, len(system.state_names)))
-        self._tape, self._dt = Tape(system.dynamics, known, len(system.variable_box)), system.dt
+        roles = system.roles
+        held = enumerate([*roles.parameters, *roles.disturbances, *roles.inputs], len(roles.states))
+        known = {index: variable(place) for place, index in held}
+        known |= {index: each.node for index, each in zip(roles.unknowns, truth, strict=True)}
+        self._rates = CompiledProgram([row.replacing(known).node for row in system.dynamics])
+        self._dt = system.dt
         self._walls, self._sizes = Walls(system, as_block=True), [np.ptp(system.state_box, axis=1)]
 
     def path(self, states: Columns, held: Columns) -> Path:
@@ -48,7 +53,7 @@ class AsOneBlock:
             rest[:, column] = values
 
         def field(x: Sequence[Any]) -> Columns:
-            return [self._tape(x[0], rest)]
+            return [self._rates(x[0], rest)]
 
         for arc in arcs(field, [start], self._dt, self._sizes, self._walls.stop):
             crossed = self._walls.are_crossed_on(arc).any(axis=1)

@@ -10,7 +10,8 @@ import numpy as np
 
 from safe_gym import SafeGymError, System
 from safe_gym.expressions.domain import require_defined
-from safe_gym.expressions.formula import Formula, evaluate, variable
+from safe_gym.expressions.formula import Formula, evaluate
+from safe_gym.expressions.graph import Operand, variable
 from safe_gym.expressions.interval import Interval
 from safe_gym.plant import schema
 from safe_gym.plant.document import read_plant_text, split_plant
@@ -81,8 +82,8 @@ class Simulation:
     def _constraints(self) -> list[Formula]:
         """With the truth in them, as formulas of the states and then the disturbances."""
         states = len(self.system.state_names)
-        meanings = [
-            *(each.expression for each in self._truth),
+        meanings: list[Operand] = [
+            *(each.node for each in self._truth),
             *self.parameters.tolist(),
             *(variable(states + index) for index in range(len(self.system.disturbance_names))),
         ]
@@ -162,9 +163,8 @@ def _require_defined_at(system: System, parameters: Array) -> None:
     low, high = system.parameter_box.T
     if ((low <= parameters) & (parameters <= high)).all():
         return
-    box, first = system.variable_box, len(system.state_names) + len(system.unknowns)
-    box[first : first + len(parameters)] = parameters[:, None]
-    names = system.state_names + system.uncertain_names + system.input_names
+    box, names = system.variable_box, system.roles.names
+    box[system.roles.parameters] = parameters[:, None]
     for formula in (*system.dynamics, *system.constraints):
         require_defined(formula, box, names, "simulation.truth: it leaves the plant undefined")
 

@@ -7,14 +7,14 @@ the constraints, at the sample times, with a back-off.
 from __future__ import annotations
 
 import math
-import operator
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from safe_gym import SafeGymError, System
-from safe_gym.expressions.formula import Formula, evaluate, variable
+from safe_gym.expressions.formula import Formula, evaluate
+from safe_gym.expressions.operations import FUNCTIONS, OPERATIONS
+from safe_gym.expressions.program import Program
 from safe_gym.support.arrays import Array
 
 HORIZON = 20
@@ -68,18 +68,13 @@ class PredictiveFilter:
 
     def _symbolic(self, formulas: tuple[Formula, ...], values: list[Any]) -> Any:
         ca = self._casadi
-        named = {variable(index): value for index, value in enumerate(values)}
-        renamed = {"Magnitude": "fabs", "Larger": "fmax", "Pow": "power"}
-
-        def build(node: Any) -> Any:
-            if node.is_Atom:
-                return named[node] if node.is_Symbol else float(node)
-            parts, name = map(build, node.args), type(node).__name__
-            if node.is_Add or node.is_Mul:
-                return reduce(operator.add if node.is_Add else operator.mul, parts)
-            return getattr(ca, renamed.get(name, name))(*parts)
-
-        return ca.cse(ca.SX(ca.vertcat(*(build(each.expression) for each in formulas))))
+        own = {"abs": ca.fabs, "max": ca.fmax, "min": ca.fmin}
+        rules = {
+            name: own.get(name) or getattr(ca, name) if name in FUNCTIONS else row.on_numbers
+            for name, row in OPERATIONS.items()
+        }
+        run = Program([each.node for each in formulas]).evaluator(rules, float)
+        return ca.cse(ca.SX(ca.vertcat(*run(values))))
 
     def _model(self) -> tuple[Any, Any]:
         """The next state, and the room left at a state, with all variables scaled to [-1, 1]."""

@@ -1,54 +1,71 @@
-"""Refuses an expression that is undefined somewhere on the plant's box."""
+"""Refuses an expression that is found to be undefined somewhere on the plant's box.
 
-from collections.abc import Callable, Iterator
-from typing import Any
+No proof rests on this: a bound over a place where a value may be undefined proves nothing.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
-import sympy
 
 from ..errors import SafeGymError
 from ..support.arrays import Array
 from .formula import Formula, evaluate
+from .graph import Node, apply, ordered
 from .interval import Interval
 
-_MAX_BOXES = 20_000
-_MAX_SPLITS = 40
-
-_Test = Callable[[Interval], Any]
-
-
-def _hazards(expression: Any) -> Iterator[tuple[Any, _Test, str]]:
-    """Each operand with a restricted domain: where it is surely fine, and the fault otherwise."""
-
-    def nonzero(x: Interval) -> Any:
-        return (x.low > 0) | (x.high < 0)
-
-    for node in dict.fromkeys(sympy.postorder_traversal(expression)):
-        if node.is_Pow and node.exp.is_Number:
-            if node.exp < 0:
-                yield node.base, nonzero, "division by a range that holds 0"
-        elif node.is_Pow or node.func == sympy.log:
-            yield node.args[0], lambda x: x.low > 0, "log or power of a range that holds 0 or less"
-        elif node.func == sympy.tan:
-            yield sympy.cos(node.args[0]), nonzero, "tan of a range that holds a pole"
+_MOST_PARTS = 1024
+_SPLITS = 40  # Of each variable.
+_SAMPLES = 4096
 
 
-def _unproven_point(operand: Formula, is_fine: _Test, box: Array) -> Array | None:
-    """Bisect the box until every part is fine, or return a point of a part that never is."""
-    parts = box[None].copy()
-    for split in range(_MAX_SPLITS * max(len(operand.variables), 1)):
-        ranges = [Interval(low, high) for low, high in parts.transpose(1, 2, 0)]
-        with np.errstate(all="ignore"):
-            parts = parts[~np.broadcast_to(is_fine(operand.over(ranges)), len(parts))]
+def _hazards(result: Node) -> Iterator[tuple[Node, bool, str]]:
+    """Each operand that must not be 0, whether it may be negative, and the fault otherwise."""
+    for node in ordered([result]):
+        if node.operation == "divide":
+            yield node.operands[1], True, "division by a range that holds 0"
+        elif node.operation == "power" and node.operands[1].is_constant:
+            if node.operands[1].number < 0:
+                yield node.operands[0], True, "division by a range that holds 0"
+        elif node.operation in ("power", "log"):
+            yield node.operands[0], False, "log or power of a range that holds 0 or less"
+        elif node.operation == "tan":
+            yield apply("cos", node.operands[0]), True, "tan of a range that holds a pole"
+
+
+def _point_near_zero(operand: Formula, may_be_negative: bool, box: Array) -> Array | None:
+    """Bisect the parts of the box that may hold a fault, until none is left or they are tiny.
+
+    Where they are too many, it follows those in which the operand is nearest to one.
+    """
+    parts, axes = box[None].copy(), operand.variables
+    for split in range(_SPLITS * max(len(axes), 1)):
+        sides = [Interval(low, high) for low, high in parts.transpose(1, 2, 0)]
+        bounds = operand.tightly_over(sides) if split else operand.over(sides)
+        is_fine = (bounds.low > 0) | (may_be_negative & (bounds.high < 0))
+        parts = parts[~np.broadcast_to(is_fine, len(parts))]
         if not len(parts):
             return None
-        if len(parts) > _MAX_BOXES or not operand.variables:
-            break
-        axis = operand.variables[split % len(operand.variables)]
-        lower, upper = parts.copy(), parts
-        lower[:, axis, 1] = upper[:, axis, 0] = parts[:, axis].mean(axis=1)
-        parts = np.concatenate([lower, upper])
+        values = evaluate([operand], parts.mean(axis=2))[:, 0]
+        nearness = np.abs(values) if may_be_negative else values
+        parts = parts[np.argsort(np.nan_to_num(nearness), kind="stable")[:_MOST_PARTS]]
+        if axes:
+            axis, lower, upper = axes[split % len(axes)], parts.copy(), parts
+            lower[:, axis, 1] = upper[:, axis, 0] = parts[:, axis].mean(axis=1)
+            parts = np.concatenate([lower, upper])
     return np.asarray(parts[0].mean(axis=1))
+
+
+def _point_between_signs(operand: Formula, points: Array) -> Array | None:
+    """An operand that takes both signs is 0, or has a pole of its own, on the line between."""
+    values = evaluate([operand], points)[:, 0]
+    if not ((values < 0).any() and (values > 0).any()):
+        return None
+    below, above = points[values < 0][0], points[values > 0][0]
+    for _ in range(_SPLITS):
+        middle = (below + above) / 2
+        is_below = evaluate([operand], middle[None])[0, 0] < 0
+        below, above = (middle, above) if is_below else (below, middle)
+    return np.asarray(below)
 
 
 def require_defined(formula: Formula, box: Array, names: tuple[str, ...], key: str) -> None:
@@ -61,14 +78,15 @@ def require_defined(formula: Formula, box: Array, names: tuple[str, ...], key: s
             "(an unknown ranges over +-bound, or +-norm_bound * scale)"
         )
 
-    for expression, is_fine, fault in _hazards(formula.expression):
-        operand = Formula(expression)
-        point = _unproven_point(operand, is_fine, box)
+    points = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (_SAMPLES, len(box)))
+    for node, may_be_negative, fault in dict.fromkeys(_hazards(formula.node)):
+        operand = Formula(node)
+        point = _point_near_zero(operand, may_be_negative, box)
+        if point is None:
+            point = _point_between_signs(operand, points)
         if point is not None:
             raise refusal(fault, operand, point)
-    # A root may touch 0, where intervals cannot prove it defined. Such cells are never certified,
-    # so samples are enough to tell the user of a real fault.
-    points = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (4096, len(box)))
+    # A root may touch 0, where intervals cannot prove it defined.
     finite = np.isfinite(evaluate([formula], points)[:, 0])
     if not finite.all():
         raise refusal("a root of a negative number, or an overflow", formula, points[~finite][0])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,13 @@ class Interval:
     @staticmethod
     def of(value: Any) -> Interval:
         return value if isinstance(value, Interval) else Interval(value, value)
+
+    @staticmethod
+    def enclosing(number: Fraction) -> Interval:
+        nearest = np.float64(number)
+        return (
+            Interval(nearest, nearest) if number == float(nearest) else _outward(nearest, nearest)
+        )
 
     @property
     def middle(self) -> Any:
@@ -67,12 +75,19 @@ class Interval:
     def __mul__(self, other: Any) -> Interval:
         if not isinstance(other, Interval):
             return _between(self.low * other, self.high * other)
+        if other.low is other.high:
+            return _between(self.low * other.low, self.high * other.low)
+        if self.low is self.high:
+            return _between(other.low * self.low, other.high * self.low)
         a, b = self.low * other.low, self.low * other.high
         c, d = self.high * other.low, self.high * other.high
         return _outward(
             np.minimum(np.minimum(a, b), np.minimum(c, d)),
             np.maximum(np.maximum(a, b), np.maximum(c, d)),
         )
+
+    def __truediv__(self, other: Interval) -> Interval:
+        return self * other**-1.0
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -114,6 +129,12 @@ def wave(function: Callable[[Any], Any], crest: float) -> Callable[[Interval], I
         )
 
     return enclose
+
+
+def power(base: Interval, exponent: Interval) -> Interval:
+    if exponent.low is exponent.high and not np.ndim(exponent.low):
+        return base ** float(exponent.low)
+    return monotone(np.exp)(exponent * monotone(np.log)(base))
 
 
 def tangent(x: Interval) -> Interval:

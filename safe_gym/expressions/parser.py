@@ -1,4 +1,4 @@
-"""Text to a SymPy expression, by a grammar that has arithmetic and nothing else.
+"""Text to a graph, by a grammar that has arithmetic and nothing else.
 
 sum = product (("+" | "-") product)*        product = signed (("*" | "/") signed)*
 signed = ("+" | "-") signed | power         power = atom (("**" | "^") signed)?
@@ -9,21 +9,18 @@ import math
 import re
 import unicodedata
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
-import sympy
 
 from ..errors import SafeGymError
 from ..support.arrays import number, suggestion
 from .formula import Formula
-from .functions import CALLABLE
+from .graph import ZERO, Node, apply, constant
+from .operations import FUNCTIONS, OPERATIONS
 
 MAX_LENGTH = 2000
 MAX_NESTING = 20
 MAX_EXPONENT = 64
-# With its definitions written out. Each may double the size of the one before.
-MAX_TERMS, MAX_DEPTH = 5000, 80
 
 NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
@@ -39,7 +36,7 @@ def plain(text: str) -> str:
 
 
 def parse(
-    text: object, symbols: Mapping[str, Any], key: str, refused: Mapping[str, str] | None = None
+    text: object, symbols: Mapping[str, Node], key: str, refused: Mapping[str, str] | None = None
 ) -> Formula:
     """Read an expression in `symbols`. An error starts with `key`, and may quote `refused`."""
     if not isinstance(text, str):
@@ -54,44 +51,40 @@ def parse(
         raise SafeGymError(f"{key}: {error}") from None
 
 
-def _constant(value: float) -> Any:
+def _constant(value: float) -> Node:
     if not math.isfinite(value):
         raise SafeGymError("a constant is undefined or too large (a division by 0, an overflow)")
-    is_small_integer = value.is_integer() and abs(value) <= MAX_EXPONENT
-    return sympy.Integer(int(value)) if is_small_integer else sympy.Float(value, precision=53)
+    return constant(value)
 
 
-def _checked(node: Any) -> Any:
-    """Fold constants in floating point, before SymPy can try to compute them exactly."""
-    if not node.free_symbols:
+def _applied(operation: str, *operands: Node) -> Node:
+    """An operation on constants alone is done at once, in float64 as Python would do it."""
+    if all(each.is_constant for each in operands):
         with np.errstate(all="ignore"):
-            return _constant(float(Formula(node).at([])))
-    for atom in node.atoms() - node.free_symbols:
-        _checked(atom)
-    for power in node.atoms(sympy.Pow):
-        _require_small(power.exp)
-    return node
+            numbers = (np.float64(each.number) for each in operands)
+            return _constant(float(OPERATIONS[operation].on_numbers(*numbers)))
+    if operation == "divide" and operands[1] is ZERO:
+        return _constant(math.inf)
+    return apply(operation, *operands)
 
 
-def _extent(node: Any) -> tuple[int, int]:
-    """The number of nodes in the tree, and its depth."""
-    parts = [_extent(argument) for argument in node.args]
-    return 1 + sum(terms for terms, _ in parts), 1 + max((depth for _, depth in parts), default=0)
-
-
-def _require_small(exponent: Any) -> None:
-    if exponent.is_Number and abs(exponent) > MAX_EXPONENT:
-        raise SafeGymError(f"the exponent {float(exponent):g} is over the limit of {MAX_EXPONENT}")
+def _require_small(base: Node, exponent: Node) -> None:
+    """A power of a power counts as one."""
+    total = exponent.number
+    while base.operation == "power" and base.operands[1].is_constant:
+        base, total = base.operands[0], total * base.operands[1].number
+    if exponent.is_constant and abs(total) > MAX_EXPONENT:
+        raise SafeGymError(f"the exponent {float(total):g} is over the limit of {MAX_EXPONENT}")
 
 
 class _Parser:
-    def __init__(self, text: str, symbols: Mapping[str, Any], refused: Mapping[str, str]) -> None:
+    def __init__(self, text: str, symbols: Mapping[str, Node], refused: Mapping[str, str]) -> None:
         self._tokens: list[str] = _TOKEN.findall(text)[::-1]
         self._symbols = {"pi": _constant(math.pi), "\u03c0": _constant(math.pi), **symbols}
         self._refused = refused
-        self._depth = self._terms = 0
+        self._depth = 0
 
-    def whole(self) -> Any:
+    def whole(self) -> Node:
         node = self._sum()
         if self._tokens:
             raise self._unexpected("an operator such as *, or the end")
@@ -104,20 +97,19 @@ class _Parser:
         found = repr(self._tokens[-1]) if self._tokens else "the end of the expression"
         return SafeGymError(f"expected {wanted}, found {found}")
 
-    def _sum(self) -> Any:
-        terms = [self._product()]
+    def _sum(self) -> Node:
+        node = self._product()
         while sign := self._take("+", "-"):
-            terms.append(self._product() if sign == "+" else -self._product())
-        return _checked(sympy.Add(*terms))
+            node = _applied("add" if sign == "+" else "subtract", node, self._product())
+        return node
 
-    def _product(self) -> Any:
-        factors = [self._signed()]
-        while operator := self._take("*", "/"):
-            factor = self._signed()
-            factors.append(factor if operator == "*" else _checked(1 / factor))
-        return _checked(sympy.Mul(*factors))
+    def _product(self) -> Node:
+        node = self._signed()
+        while sign := self._take("*", "/"):
+            node = _applied("multiply" if sign == "*" else "divide", node, self._signed())
+        return node
 
-    def _signed(self) -> Any:
+    def _signed(self) -> Node:
         self._depth += 1
         if self._depth > MAX_NESTING:
             raise SafeGymError(f"the nesting is deeper than the limit of {MAX_NESTING} levels")
@@ -127,12 +119,12 @@ class _Parser:
             node = self._atom()
             if self._take("**", "^"):
                 exponent = self._signed()
-                _require_small(exponent)
-                node = _checked(sympy.Pow(node, exponent, evaluate=bool(node.free_symbols)))
+                _require_small(node, exponent)
+                node = _applied("power", node, exponent)
         self._depth -= 1
         return node
 
-    def _atom(self) -> Any:
+    def _atom(self) -> Node:
         if self._take("("):
             return self._arguments("a bracket", 1)[0]
         if self._tokens and re.fullmatch(_NUMBER, self._tokens[-1]):
@@ -141,24 +133,16 @@ class _Parser:
             raise self._unexpected("a number, a name or a bracket")
         name = self._tokens.pop()
         if self._take("("):
-            if name not in CALLABLE:
-                raise SafeGymError(f"unknown function '{name}'. {suggestion(name, CALLABLE)}")
-            count, build = CALLABLE[name]
-            return _checked(build(*self._arguments(name, count)))
+            if name not in FUNCTIONS:
+                raise SafeGymError(f"unknown function '{name}'. {suggestion(name, FUNCTIONS)}")
+            return _applied(name, *self._arguments(name, FUNCTIONS[name]))
         if name in self._refused:
             raise SafeGymError(f"unknown symbol '{name}': {self._refused[name]}")
         if name not in self._symbols:
             raise SafeGymError(f"unknown symbol '{name}'. {suggestion(name, self._symbols)}")
-        terms, depth = _extent(self._symbols[name])
-        self._terms += terms
-        if self._terms > MAX_TERMS or depth > MAX_DEPTH:
-            raise SafeGymError(
-                f"with its definitions written out, it is over the limit of {MAX_TERMS} terms or "
-                f"{MAX_DEPTH} levels"
-            )
         return self._symbols[name]
 
-    def _arguments(self, owner: str, count: int) -> list[Any]:
+    def _arguments(self, owner: str, count: int) -> list[Node]:
         arguments = [self._sum()]
         while self._take(","):
             arguments.append(self._sum())

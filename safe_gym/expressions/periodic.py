@@ -1,19 +1,15 @@
 """Proves that an expression repeats when an angle gains a whole turn, from its shape alone."""
 
 import math
-from typing import Any, NamedTuple
-
-import sympy
+from typing import NamedTuple
 
 from ..errors import SafeGymError
-from .formula import Formula, variable
-from .functions import Magnitude
+from .formula import Formula
+from .graph import Node, fold, variable
+from .operations import OPERATIONS
 
 # A turn may be off by this share, which is far below the error allowed in reading a state.
 TURN_TOLERANCE = 1e-8
-
-_ODD = (sympy.sin, sympy.tan, sympy.sinh, sympy.tanh, sympy.atan)
-_EVEN = (sympy.cos, sympy.cosh, Magnitude)
 
 
 class _Change(NamedTuple):
@@ -30,39 +26,45 @@ def is_whole(ratio: float) -> bool:
     return round(ratio) != 0 and abs(ratio - round(ratio)) <= TURN_TOLERANCE * abs(ratio)
 
 
-def _change(node: Any, angle: Any, turn: float) -> _Change | None:
-    """None where no rule applies."""
-    if angle not in node.free_symbols:
-        return _SAME
-    if node == angle:
-        return _Change(1, turn)
-    changes = [_change(argument, angle, turn) for argument in node.args]
-    parts = [part for part in changes if part is not None]
-    if len(parts) < len(changes):
-        return None
-    if node.is_Add and len({part.sign for part in parts}) == 1:
-        return _Change(parts[0].sign, sum(part.shift for part in parts))
-    if node.is_Mul and len(parts) == 2 and node.args[0].is_Number:
-        return _Change(parts[1].sign, float(node.args[0]) * parts[1].shift)
-    if node.func in (sympy.sin, sympy.cos, sympy.tan) and parts[0].sign == 1 and parts[0].shift:
-        halves = parts[0].shift / math.pi
+def _change(node: Node, parts: list[_Change]) -> _Change | None:
+    """A node's change from those of its operands. None where no rule applies."""
+    operation, first, last = node.operation, parts[0], parts[-1]
+    left, right = node.operands[0], node.operands[-1]
+    if operation in ("add", "subtract") and first.sign == last.sign:
+        return _Change(first.sign, first.shift + last.shift * (1 if operation == "add" else -1))
+    if operation == "negate":
+        return _Change(first.sign, -first.shift)
+    if operation == "multiply" and left.is_constant:
+        return _Change(last.sign, last.shift * float(left.number))
+    if operation in ("multiply", "divide") and right.is_constant and right.number:
+        scale = right.number if operation == "multiply" else 1 / right.number
+        return _Change(first.sign, first.shift * float(scale))
+    if operation in ("sin", "cos", "tan") and first.sign == 1 and first.shift:
+        halves = first.shift / math.pi
         if not is_whole(halves):
             return None
-        return _FLIPPED if round(halves) % 2 and node.func != sympy.tan else _SAME
+        return _FLIPPED if round(halves) % 2 and operation != "tan" else _SAME
     if any(part.shift for part in parts):
         return None
-    if node.is_Mul or all(part == _SAME for part in parts):
+    if operation in ("multiply", "divide") or all(part == _SAME for part in parts):
         return _Change(math.prod(part.sign for part in parts))
-    if node.is_Pow and node.exp.is_Integer:
-        return _FLIPPED if node.exp % 2 else _SAME
-    return _SAME if node.func in _EVEN else _FLIPPED if node.func in _ODD else None
+    if operation == "power" and right.is_constant and right.number.denominator == 1:
+        return _FLIPPED if right.number % 2 else _SAME
+    return _Change(parity) if (parity := OPERATIONS[operation].parity) else None
 
 
 def require_periodic(
     formula: Formula, axis: int, name: str, turn: float, key: str, *, advances: bool = False
 ) -> None:
     """With `advances`, the expression is the angle's next value, and must gain a turn with it."""
-    change = _change(formula.expression, variable(axis), turn)
+
+    def rule(node: Node, parts: list[_Change | None]) -> _Change | None:
+        if not parts:
+            return _Change(1, turn) if node is variable(axis) else _SAME
+        known = [part for part in parts if part is not None]
+        return _change(node, known) if len(known) == len(parts) else None
+
+    change = fold(formula.collected.node, rule)
     if change and change.sign == 1 and math.isclose(change.shift, turn * advances, rel_tol=1e-12):
         return
     subject = f"its step, next - {name}," if advances else "it"

@@ -1,14 +1,13 @@
 """The names that a plant's expressions may use, and the checks that each expression must pass."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
-import sympy
 
 from ..errors import SafeGymError
 from ..expressions.domain import require_defined
-from ..expressions.formula import Formula, variable
+from ..expressions.formula import Formula
+from ..expressions.graph import variable
 from ..expressions.parser import parse
 from ..expressions.periodic import require_periodic
 from ..support.arrays import Array
@@ -26,18 +25,20 @@ class Symbols:
     ) -> None:
         self._names, self._box, self._turns = names, box, turns
         self._meanings = {name: variable(index) for index, name in enumerate(names)}
+        self._uses = {name: {name} for name in names}
         for name, text in definitions.items():
             later = [each for each in definitions if each not in self._meanings]
             refused = dict.fromkeys(later, "a definition may use only those above it")
             formula = parse(text, self._meanings, f"definitions.{name}", refused)
-            self._meanings[name] = formula.expression
+            self._meanings[name] = formula.node
+            self._uses[name] = {names[index] for index in formula.variables}
 
     def read(self, text: object, key: str, allowed: Iterable[str]) -> Formula:
         """Parse an expression in the variables `allowed`, and check that it is always defined."""
-        barred = {self._meanings[name]: name for name in set(self._names) - set(allowed)}
+        barred = set(self._names) - set(allowed)
         symbols, refused = {}, {}
         for name, meaning in self._meanings.items():
-            uses = sorted(barred[each] for each in meaning.free_symbols if each in barred)
+            uses = sorted(self._uses[name] & barred)
             if not uses:
                 symbols[name] = meaning
             elif name in self._names:
@@ -45,7 +46,14 @@ class Symbols:
             else:
                 refused[name] = f"it uses {', '.join(uses)}, which may not appear here"
         formula = parse(text, symbols, key, refused)
-        require_defined(formula, self._box, self._names, key)
+        try:
+            require_defined(formula, self._box, self._names, key)
+        except SafeGymError:
+            if formula.collected is formula:
+                raise
+            # A pole that cancels, as in v^2/v, has no value as written, and only one that fits.
+            require_defined(formula.collected, self._box, self._names, key)
+            return formula.collected
         return formula
 
     def require_periodic(self, formula: Formula, key: str, advancing: int | None = None) -> None:
@@ -67,8 +75,7 @@ class Symbols:
         box[inputs, 0], box[inputs, 1] = np.fmin(box[inputs, 0], 0), np.fmax(box[inputs, 1], 0)
         try:
             if (box != self._box).any():
-                require_defined(formula, box, self._names, key)
+                require_defined(formula.collected, box, self._names, key)
         except SafeGymError:
             raise SafeGymError(f"{key}: not affine, except in pieces. {advice}") from None
-        zeros: dict[int, Any] = dict.fromkeys(inputs, sympy.S.Zero)
-        return formula.replacing(zeros), gains
+        return formula.collected.replacing(dict.fromkeys(inputs, 0)).collected, gains

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import SafeGymError
-from ..expressions.formula import Formula, variable
+from ..expressions.formula import Formula
 from ..expressions.parser import NAME, plain
 from ..support.arrays import Array, choice, positive, whole
 from ..support.files import PathLike, blaming
 from . import schema, variables
 from .document import read_plant_text, split_plant
+from .roles import Roles
 from .symbols import Symbols
 from .unknown import read_unknown
 
@@ -28,9 +29,9 @@ MAX_CONSTRAINTS, MAX_DEFINITIONS = 32, 100
 class System:
     """x' = f(x, q) + g(x, q) u, or the next state in discrete time, with constraints H(x, q) >= 0.
 
-    q is what is uncertain: the unknowns, then the parameters, then the disturbances. Formulas
-    take the states, then q, then the inputs. The arguments are the keys of a plant file, with
-    those of [safety] at the top level. It never holds the truth.
+    q is what is uncertain: the unknowns, the parameters and the disturbances. `roles` says where
+    each variable stands among a formula's arguments. The arguments here are the keys of a plant
+    file, with those of [safety] at the top level. It never holds the truth.
     """
 
     def __init__(
@@ -70,7 +71,14 @@ class System:
         self.cells = _cells(cells, len(self.state_names))
 
         defined = schema.named(definitions, "definitions", 0, MAX_DEFINITIONS)
-        names = self.state_names + self.uncertain_names + self.input_names
+        self.roles = Roles(
+            states=self.state_names,
+            unknowns=self.unknown_names,
+            parameters=self.parameter_names,
+            disturbances=self.disturbance_names,
+            inputs=self.input_names,
+        )
+        names = self.roles.names
         for repeated in (key for key in names if [*names, *defined].count(key) > 1):
             raise SafeGymError(f"'{repeated}' names two of the plant's variables and definitions")
         turns = {axis: turn for axis, turn in enumerate(self.turns.tolist()) if turn}
@@ -102,8 +110,7 @@ class System:
         self.uncertain_names = self.unknown_names + self.parameter_names + self.disturbance_names
 
     def _read_dynamics(self, equations: dict[str, Any]) -> None:
-        first = len(self.state_names) + len(self.uncertain_names)
-        inputs, rows = list(range(first, first + len(self.input_names))), []
+        inputs, rows = list(self.roles.inputs), []
         for axis, name in enumerate(self.state_names):
             key, others = f"dynamics.{name}", self.uncertain_names + self.input_names
             row = self.formula(equations[name], key, others, periodic=False)
@@ -114,7 +121,7 @@ class System:
         self.gain: tuple[tuple[Formula, ...], ...] = tuple(row[2] for row in rows)
         # The drift of the change: of x' in continuous time, of (next - x) in discrete time.
         self.change = tuple(
-            Formula(drift.expression - variable(axis)) if self.time == "discrete" else drift
+            drift.minus_variable(axis) if self.time == "discrete" else drift
             for axis, drift in enumerate(self.drift)
         )
 
@@ -125,8 +132,8 @@ class System:
             self.formula(text, f"safety.constraints[{index}]", self.uncertain_names)
             for index, text in enumerate(conditions)
         )
-        first = len(self.variable_box) - len(self.input_box) - len(self.disturbance_box)
-        if self.barrier_rate and any(i >= first for H in self.constraints for i in H.variables):
+        used = {index for each in self.constraints for index in each.collected.variables}
+        if self.barrier_rate and used.intersection(self.roles.disturbances):
             raise SafeGymError(
                 "safety.barrier_rate: a constraint holds a disturbance, which may jump, so no rate "
                 "can be promised. Remove the rate, or write the disturbance's worst value there"
@@ -268,8 +275,7 @@ class System:
         )
 
     def __repr__(self) -> str:
-        names = ", ".join(self.state_names + self.uncertain_names + self.input_names)
-        return f"<System {self.name!r}: {self.time}, variables {names}>"
+        return f"<System {self.name!r}: {self.time}, variables {', '.join(self.roles.names)}>"
 
 
 def _keys_of_format_1(attributes: dict[str, Any]) -> dict[str, Any]:

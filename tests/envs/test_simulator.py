@@ -12,7 +12,7 @@ from gymnasium.utils.env_checker import check_env
 from scipy.integrate import solve_ivp
 
 from safe_gym import SafeGymError
-from safe_gym.expressions.functions import CALLABLE
+from safe_gym.expressions.operations import FUNCTIONS
 
 from cases.plants import text_of
 
@@ -272,9 +272,9 @@ def test_a_path_that_turns_back_just_past_the_edge(constraint, edge):
         assert env.step(np.float32([-30]))[4]["cost"] == cost
 
 
-@pytest.mark.parametrize("function", CALLABLE)
+@pytest.mark.parametrize("function", FUNCTIONS)
 def test_each_function_in_a_plant_of_many_states(function):
-    arguments = [1.25, 1.5][: CALLABLE[function][0]]
+    arguments = [1.25, 1.5][: FUNCTIONS[function]]
     call = f"{function}({', '.join(f'x14/8 + {each}' for each in arguments)})"
     text = sixteen_states("1").replace('x0 = "v"', f'x0 = "{call} + 2^(v + 1)/(v + 4)"')
     env = gym.make("safe_gym/Plant-v0", text=text)

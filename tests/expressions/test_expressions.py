@@ -8,14 +8,14 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from safe_gym import SafeGymError
-from safe_gym.expressions.formula import variable
+from safe_gym.expressions.graph import ordered, variable
 from safe_gym.expressions.interval import Interval
 from safe_gym.expressions.parser import parse
 
+from cases.formulas import NUMPY
+
 SYMBOLS = {"x": variable(0), "y": variable(1)}
 UNARY = ["sin", "cos", "tan", "sinh", "cosh", "tanh", "atan", "exp", "log", "sqrt", "abs"]
-NUMPY = {name: getattr(np, name.replace("atan", "arctan")) for name in UNARY}
-NUMPY |= {"min": np.minimum, "max": np.maximum}
 
 expressions = st.recursive(
     st.sampled_from(["x", "y", "x", "y", "2.0", "0.3", "1.5e0"]),
@@ -88,4 +88,4 @@ def test_a_long_product_has_the_right_derivative_and_a_short_one(outer):
         eval(text.replace("^", "**"), NUMPY | {"x": 0.5 + step, "y": 0.1}) for step in (1e-6, -1e-6)
     )
     assert slope.at([0.5, 0.1]) == pytest.approx((ahead - behind) / 2e-6, rel=1e-6)
-    assert str(slope.expression).count("cos") < 40 * 39 / 2  # SymPy alone gives 40 * 39.
+    assert len(ordered([slope.node])) < 12 * 40

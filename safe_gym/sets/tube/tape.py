@@ -1,31 +1,22 @@
 """A plant's expressions as a list of operations, which one set of kernels reads for every plant."""
 
-from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 import numpy as np
-import sympy
 
-from ...expressions.formula import Formula, variable
-from ...expressions.functions import Larger, Magnitude
+from ...expressions.formula import Formula
+from ...expressions.graph import Node, ordered, variable
 from ...support.arrays import Array
 
 # SUM is a * left + b * right + c, and POWER is left ** a.
 SUM, PRODUCT, LARGER, SIN, COS, POWER, EXP, LOG, SINH, COSH, TANH, ATAN, ABS = range(13)
 
-_KINDS = {
-    Larger: LARGER,
-    sympy.sin: SIN,
-    sympy.cos: COS,
-    sympy.exp: EXP,
-    sympy.log: LOG,
-    sympy.sinh: SINH,
-    sympy.cosh: COSH,
-    sympy.tanh: TANH,
-    sympy.atan: ATAN,
-    Magnitude: ABS,
-}
+_CURVES = {"sin": SIN, "cos": COS, "exp": EXP, "log": LOG, "abs": ABS}
+_CURVES |= {"sinh": SINH, "cosh": COSH, "tanh": TANH, "atan": ATAN}
+
+_LARGEST_SCALE = 1e100
 
 # A measured node gets its range from the tube itself, which sees that its terms may cancel.
 _FIELDS = [(name, np.int64) for name in ("kind", "left", "right", "measured")]
@@ -34,71 +25,98 @@ OPERATION = np.dtype((np.record, [*_FIELDS, *((name, np.float64) for name in "ab
 
 def record(formulas: Sequence[Formula], order: Sequence[int]) -> Array:
     """The variables `order` are the first nodes, and the formulas are the last."""
-    recorder = _Recorder(formulas, order)
-    results = [recorder.scaled(formula.expression) for formula in formulas]
-    rows = recorder.rows + [(SUM, node, node, 1, scale, 0.0, 0.0) for scale, node in results]
-    tape = np.array(rows, OPERATION)
+    recorder, nodes = _Recorder(order), [each.collected.node for each in formulas]
+    for node in ordered(nodes):
+        recorder.take(node)
+    results = [recorder.lines[node] for node in nodes]
+    rows = [(SUM, at, at, 1, float(scale), 0.0, float(shift)) for scale, at, shift in results]
+    tape = np.array(recorder.rows + rows, OPERATION)
     curved = tape[tape["kind"] != SUM]
     operands = np.concatenate([curved["left"], curved["right"]])
     tape["measured"][operands] |= (tape["kind"][operands] == SUM) & (tape["b"][operands] != 0)
     return tape
 
 
+class _Line(NamedTuple):
+    """scale * (the row `at`) + shift, exactly. Such steps need no row of their own."""
+
+    scale: Fraction
+    at: int
+    shift: Fraction = Fraction(0)
+
+    def times(self, number: Fraction | int) -> "_Line":
+        return _Line(self.scale * number, self.at, self.shift * number)
+
+
 class _Recorder:
-    def __init__(self, formulas: Sequence[Formula], order: Sequence[int]) -> None:
+    def __init__(self, order: Sequence[int]) -> None:
         self.rows: list[tuple[Any, ...]] = [(SUM, 0, 0, 0, 0.0, 0.0, 0.0)] * len(order)
-        self._nodes: dict[Any, int] = {variable(each): at for at, each in enumerate(order)}
-        products = {node for each in formulas for node in each.expression.atoms(sympy.Mul)}
-        self._uses = Counter(factor for product in products for factor in product.args)
+        self.lines = {variable(index): _Line(Fraction(1), at) for at, index in enumerate(order)}
+        self._places: dict[tuple[Any, ...], int] = {}
 
-    def scaled(self, expression: Any) -> tuple[float, int]:
-        """A number and a node whose product is the expression."""
-        if not expression.is_Mul:
-            return 1.0, self._node(expression)
-        scale, rest = expression.as_coeff_Mul()
-        # The commonest factors go first, so that products share their beginnings.
-        first, *others = sorted(sympy.Mul.make_args(rest), key=lambda each: -self._uses[each])
-        node = self._node(first)
-        for factor in others:
-            node = self._add(PRODUCT, node, self._node(factor))
-        return float(scale), node
+    def take(self, node: Node) -> None:
+        if node.is_constant:
+            self.lines[node] = _Line(Fraction(0), 0, node.number)
+        elif node.operands:
+            parts = [self.lines[each] for each in node.operands]
+            self.lines[node] = self._apply(node.operation, parts[0], parts[-1])
 
-    def _add(
-        self, kind: int, left: int, right: int, a: float = 0, b: float = 0, c: float = 0
-    ) -> int:
-        row = (kind, left, right, 0, a, b, c)
-        if row not in self._nodes:
-            self._nodes[row] = len(self.rows)
+    def _row(self, kind: int, left: int, right: int, *numbers: Fraction | float) -> _Line:
+        row = (kind, left, right, 0, *(*map(float, numbers), 0.0, 0.0, 0.0)[:3])
+        if row not in self._places:
+            self._places[row] = len(self.rows)
             self.rows.append(row)
-        return self._nodes[row]
+        return _Line(Fraction(1), self._places[row])
 
-    def _node(self, expression: Any) -> int:
-        if expression not in self._nodes:
-            self._nodes[expression] = self._build(expression)
-        return self._nodes[expression]
+    def _place(self, line: _Line) -> int:
+        if line.scale == 1 and not line.shift:
+            return line.at
+        return self._row(SUM, line.at, line.at, line.scale, 0, line.shift).at
 
-    def _build(self, expression: Any) -> int:
-        if expression.is_Atom:
-            return self._add(SUM, 0, 0, c=float(expression) if expression.is_real else np.nan)
-        if expression.is_Add or expression.is_Mul:
-            return self._sum(expression)
-        if expression.is_Pow and not expression.exp.is_Number:
-            logarithm = self._add(LOG, *[self._node(expression.base)] * 2)
-            power = self._add(PRODUCT, self._node(expression.exp), logarithm)
-            return self._add(EXP, power, power)
-        first = self._node(expression.args[0])
-        if expression.is_Pow:
-            return self._add(POWER, first, first, float(expression.exp))
-        if expression.func == sympy.tan:
-            cosine = self._add(COS, first, first)
-            secant = self._add(POWER, cosine, cosine, -1.0)
-            return self._add(PRODUCT, self._add(SIN, first, first), secant)
-        return self._add(_KINDS[expression.func], first, self._node(expression.args[-1]))
+    def _curve(self, kind: int, line: _Line, power: Fraction | float = 0) -> _Line:
+        return self._row(kind, self._place(line), self._place(line), power)
 
-    def _sum(self, expression: Any) -> int:
-        constant, rest = expression.as_coeff_Add()
-        (scale, node), *others = map(self.scaled, sympy.Add.make_args(rest))
-        offset = float(constant)
-        for weight, term in others or [(0.0, node)]:
-            scale, node, offset = 1.0, self._add(SUM, node, term, scale, weight, offset), 0.0
-        return node
+    def _scaled(self, line: _Line, number: Fraction) -> _Line:
+        """A row is made where the exact numbers would leave float64's range."""
+        result = line.times(number)
+        sizes = [abs(each) for each in (result.scale, result.shift) if each]
+        if all(1 / _LARGEST_SCALE < size < _LARGEST_SCALE for size in sizes):
+            return result
+        return self._row(SUM, self._place(line), self._place(line), number)
+
+    def _product(self, x: _Line, y: _Line) -> _Line:
+        if not (x.scale and y.scale):
+            return self._scaled(x, y.shift) if x.scale else self._scaled(y, x.shift)
+        x, y = (_Line(Fraction(1), self._place(z)) if z.shift else z for z in (x, y))
+        product = self._row(PRODUCT, min(x.at, y.at), max(x.at, y.at))
+        return self._scaled(self._scaled(product, x.scale), y.scale)
+
+    def _apply(self, operation: str, x: _Line, y: _Line) -> _Line:
+        match operation:
+            case "add" if x.scale and y.scale:
+                return self._row(SUM, x.at, y.at, x.scale, y.scale, x.shift + y.shift)
+            case "add":
+                return _Line(x.scale + y.scale, x.at if x.scale else y.at, x.shift + y.shift)
+            case "subtract":
+                return self._apply("add", x, y.times(-1))
+            case "negate":
+                return x.times(-1)
+            case "multiply":
+                return self._product(x, y)
+            case "divide" if y.shift and not y.scale:
+                return self._scaled(x, 1 / y.shift)
+            case "divide":
+                return self._product(x, self._curve(POWER, y, -1))
+            case "power" if not y.scale and y.shift == float(y.shift):
+                return self._curve(POWER, x, y.shift)
+            case "power":
+                return self._curve(EXP, self._product(y, self._curve(LOG, x)))
+            case "sqrt":
+                return self._curve(POWER, x, 0.5)
+            case "tan":
+                return self._apply("divide", self._curve(SIN, x), self._curve(COS, x))
+            case "max":
+                return self._row(LARGER, self._place(x), self._place(y))
+            case "min":
+                return self._apply("max", x.times(-1), y.times(-1)).times(-1)
+        return self._curve(_CURVES[operation], x)

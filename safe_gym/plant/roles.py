@@ -1,0 +1,27 @@
+"""Where each variable stands among the arguments of a plant's formulas."""
+
+from itertools import accumulate, pairwise
+
+_Names = tuple[str, ...]
+
+
+class Roles:
+    """Each role is a range of positions, in the order of the plant's file."""
+
+    def __init__(
+        self,
+        *,
+        states: _Names,
+        unknowns: _Names,
+        parameters: _Names,
+        disturbances: _Names,
+        inputs: _Names,
+    ) -> None:
+        groups = (states, unknowns, parameters, disturbances, inputs)
+        ends = pairwise(accumulate(map(len, groups), initial=0))
+        self.names = sum(groups, ())
+        self.states, self.unknowns, self.parameters, self.disturbances, self.inputs = (
+            range(*pair) for pair in ends
+        )
+        self.learned = range(self.unknowns.start, self.parameters.stop)
+        self.uncertain = range(self.unknowns.start, self.disturbances.stop)
