@@ -21,7 +21,7 @@ _SIN, _COS, _TAN, _SINH, _COSH, _TANH, _ATAN, _EXP, _LOG = range(10, 19)
 class CompiledProgram:
     def __init__(self, results: Sequence[Node]) -> None:
         program = Program(results)
-        steps = [(_OPERATIONS.index(name), *slots) for name, *slots in program.steps]
+        steps = [(_OPERATIONS.index(step.operation), *step[1:]) for step in program.steps]
         self._steps = np.array(steps, np.int64).reshape(-1, 4)
         self._variables = np.array(program.variables, np.int64).reshape(-1, 2)
         self._results, self._slots = np.array(program.results), np.zeros(program.size)

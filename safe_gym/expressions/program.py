@@ -48,7 +48,7 @@ class Program:
         self, rules: Mapping[str, Callable[..., Any]], lift: Callable[[Fraction], Any]
     ) -> Evaluator:
         """`rules` has a function for each operation, and `lift` makes a constant's value."""
-        steps = [(rules[operation], *slots) for operation, *slots in self.steps]
+        steps = [(rules[step.operation], step.result, step.left, step.right) for step in self.steps]
         variables, results, start = self.variables, self.results, [None] * self.size
         for slot, number in self.constants:
             start[slot] = lift(number)
