@@ -15,6 +15,7 @@ STUDIES = (
     "real_plants",
     "unicycle",
     "random_plants",
+    "grid_rounds",
     "tubes",
     "predictive",
     "tube_costs",

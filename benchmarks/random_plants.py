@@ -24,7 +24,7 @@ FEATURES = (
 _CELLS = {1: 400, 2: 70, 3: 22}
 
 
-class _Draft:
+class Draft:
     """A chain of states. Each is driven by an input, or else by the next state, its rate."""
 
     def __init__(self, random: np.random.Generator, states: int) -> None:
@@ -114,12 +114,12 @@ class _Draft:
             edge += f" + {self._parameter(0, 0.1)}"
         return f"{self._number(0.6, 0.9)} {edge}"
 
-    def keys(self) -> dict[str, Any]:
+    def keys(self, time: str | None = None) -> dict[str, Any]:
         names, dt, rates = self._names, self._pick([0.05, 0.1, 0.2]), {}
         for axis, name in enumerate(names):
             is_position = (len(names) - axis) % 2 == 0 and (len(names) > 2 or self._maybe(0.6))
             rates[name] = names[axis + 1] if is_position else self._force()
-        time = self._pick(["continuous", "discrete"])
+        time = time or self._pick(["continuous", "discrete"])
         if time == "discrete":
             rates = {name: f"{name} + {dt}*({rate})" for name, rate in rates.items()}
         constraints = [self._constraint() for _ in range(self._random.integers(1, 3))]
@@ -145,7 +145,7 @@ class _Draft:
 def draw(index: int, states: int | None = None) -> dict[str, Any]:
     """The arguments of `System` for plant number `index`."""
     random = np.random.default_rng([11, index])
-    return _Draft(random, states or random.choice([1, 2, 3], p=[0.4, 0.5, 0.1])).keys()
+    return Draft(random, states or random.choice([1, 2, 3], p=[0.4, 0.5, 0.1])).keys()
 
 
 def features(keys: dict[str, Any]) -> set[str]:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from . import shield_file
 from .certificate import Bounds, Certificate, parameter_bounds, value_bounds
 from .errors import SafeGymError
 from .learning import arguments, replay
@@ -23,7 +23,7 @@ from .sets import paper
 from .sets.construction import Construction
 from .sets.interface import CertifiedSet, Problem
 from .sets.methods import kind_of_set, method_for
-from .support import files
+from .support import archives, files
 from .support.arrays import (
     Array,
     choice,
@@ -31,7 +31,6 @@ from .support.arrays import (
 )
 from .support.threads import Lock
 
-SHIELD_FORMAT = 2
 MODES = ("invariant", "stabilize")
 
 _LEAST_GROWTH, _INFORMATION_GROWTH = 1.001, 1.05
@@ -235,49 +234,36 @@ class Shield:
         self._next_look = self.samples + min(max(self.samples // 16, 32), 65_536)
 
     def save(self, path: files.PathLike) -> None:
-        """Write one NPZ file of plain arrays and JSON, replacing any old one atomically."""
+        """Write the plant, the data and the certificate as one NPZ file of arrays and JSON.
+
+        path: the file. An old one is replaced atomically.
+        """
         with self.lock:
-            data = files.pack(self._header(), self._arrays())
+            contents = shield_file.Contents(
+                delta=self.delta,
+                method=self.method,
+                belief=self._belief,
+                certificate=self.certificate,
+                information=self._information,
+                is_behind=self._revision < self._belief.revision,
+            )
+            data = shield_file.pack(contents)
         files.write_atomically(path, data)
-
-    def _header(self) -> dict[str, Any]:
-        return {
-            "kind": "shield",
-            "format": SHIELD_FORMAT,
-            "system": self.system.to_dict(),
-            "delta": self.delta,
-            "mode": self.mode,
-            "construction": asdict(self.construction),
-            "void_reasons": self.void_reasons,
-            "representation": self.method,
-            "samples": self.certificate.samples,
-            "information": self._information,
-            "is_behind": self._revision < self._belief.revision,
-        }
-
-    def _arrays(self) -> dict[str, Any]:
-        problem, region = self.certificate.problem, self.certificate.region
-        return problem.to_arrays() | self._belief.to_arrays() | region.to_arrays()
 
     @staticmethod
     def load(path: files.PathLike) -> Shield:
-        data = files.read_bytes(path, files.MAX_ARCHIVE_BYTES)
-        with files.reading(path, "shield"):
-            return Shield._restore(*files.unpack(data, "shield", SHIELD_FORMAT))
+        """The shield that `save` wrote, in this release or an earlier one.
 
-    @staticmethod
-    def _restore(header: dict[str, Any], arrays: dict[str, Array]) -> Shield:
-        system, construction = System(**header["system"]), Construction(**header["construction"])
-        shield = Shield.__new__(Shield)
-        shield._configure(
-            system, header["delta"], header["mode"], header["representation"], construction
-        )
-        shield._belief = Belief(system, shield.delta, construction, arrays)
-        problem = Problem(system, shield._belief.last_bands, shield.mode, construction)
-        problem, samples = problem.with_stored_bounds(arrays), header["samples"]
-        region = kind_of_set(system, shield.method).from_arrays(system, arrays)
-        shield.certificate = Certificate(problem, region, int(samples))
-        shield._revision = -int(header.get("is_behind", samples < shield.samples))
-        shield._information = float(header["information"])
+        path: the file. One that is damaged or edited raises `SafeGymError`.
+        """
+        data, shield = files.read_bytes(path, archives.MAX_ARCHIVE_BYTES), Shield.__new__(Shield)
+        with files.reading(path, "shield"):
+            stored = shield_file.unpack(data)
+            problem = stored.certificate.problem
+            shield._configure(
+                problem.system, stored.delta, problem.mode, stored.method, problem.construction
+            )
+        shield._belief, shield.certificate = stored.belief, stored.certificate
+        shield._revision, shield._information = -int(stored.is_behind), stored.information
         shield._look_later()
         return shield

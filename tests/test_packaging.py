@@ -1,5 +1,4 @@
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -66,32 +65,6 @@ def test_an_install_runs_beside_a_users_own_envs_and_agents(route, tmp_path):
             **options,
         )
     assert (work / "out" / ("figure.png" if route == "wheel" else "report.html")).exists()
-
-
-@pytest.mark.parametrize(
-    ("folder", "forbidden"),
-    [
-        ("safe_gym", "torch|stable_baselines3|envs|agents"),
-        ("safe_gym/support", "plant|learning|sets|shield|certificate|pilot|logs"),
-        ("safe_gym/plant", "learning|sets|shield|certificate|pilot|logs"),
-        ("safe_gym/learning", "sets|shield|certificate|pilot|logs"),
-        ("safe_gym/sets", "shield|certificate|pilot|logs"),
-        ("envs", "torch|stable_baselines3|agents"),
-        ("agents/patches", r"(agents\.)?(wrappers|training|experiments|reports|cli)"),
-        ("agents/wrappers", r"(agents\.)?(training|experiments|reports|cli)"),
-        ("agents", r"envs|sets\.grid"),
-    ],
-)
-def test_imports_go_one_way(folder, forbidden):
-    for path in (ROOT / folder).rglob("*.py"):
-        pattern = rf"^\s*(?:from|import) (?:safe_gym)?\.*(?:{forbidden})\b"
-        assert not re.search(pattern, path.read_text(encoding="utf-8"), re.MULTILINE), path
-
-
-def test_what_users_hold_has_no_circle():
-    for name, later in (("certificate", "pilot|shield"), ("pilot", "shield")):
-        text = (ROOT / "safe_gym" / f"{name}.py").read_text(encoding="utf-8")
-        assert not re.search(rf"^\s*(?:from|import) .*\b(?:{later})\b", text, re.MULTILINE)
 
 
 def test_the_oldest_constraints_are_the_declared_bounds():

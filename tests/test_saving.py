@@ -56,11 +56,13 @@ def test_damaged_foreign_and_newer_files(tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(SafeGymError, match=r"shield\.npz: not a safe-gym shield file"):
             Shield.load(path)
-    newer = json.dumps(json.loads(str(arrays["header"])) | {"format": 99})
+    header = json.loads(str(arrays["header"]))
+    older, newer = (json.dumps(header | {"format": number}) for number in (2, 99))
     for content, message in (
         ({"a": np.zeros(3)}, "not a safe-gym shield"),
         (arrays | {"header": newer}, "format 99 is newer"),
-        (arrays | {"action_starts": arrays["action_starts"][::-1]}, "damaged"),
+        (arrays | {"action_starts": arrays["action_starts"][::-1]}, "edited"),
+        (arrays | {"header": older, "action_starts": arrays["action_starts"][::-1]}, "damaged"),
     ):
         np.savez(path, **content)
         with pytest.raises(SafeGymError, match=message):

@@ -1,6 +1,5 @@
 """`audit`: how often the promises fail on random plants, beside delta."""
 
-from dataclasses import asdict
 from typing import Annotated
 
 import typer
@@ -36,7 +35,7 @@ def audit(
 
     plant, construction = Plant.named(env), options.construction(beta, product, margins)
     settings = plant.describe() | {"plants": plants, "seed": require_seed(seed), "delta": delta}
-    settings |= {"mode": mode, "construction": asdict(construction), **method_setting(method)}
+    settings |= {"mode": mode, "construction": construction.to_dict(), **method_setting(method)}
     doing("Making the first certificate")
     prior, store = (
         plant.make_shield(delta, mode, construction, method),

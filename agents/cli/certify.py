@@ -1,6 +1,5 @@
 """`certify`: explore and certify with no RL."""
 
-from dataclasses import asdict
 from typing import Annotated
 
 import typer
@@ -42,8 +41,8 @@ def certify(
     plant = with_log(Plant.named(env), log, log_precision, log_column)
     construction = options.construction(beta, product, margins)
     settings = plant.describe() | {"rule": choice(rule, RULES, "rule"), "seed": require_seed(seed)}
-    settings |= {"steps": steps, "delta": delta, "mode": mode, "construction": asdict(construction)}
-    settings |= method_setting(method)
+    settings |= {"steps": steps, "delta": delta, "mode": mode}
+    settings |= {"construction": construction.to_dict(), **method_setting(method)}
     doing("Making the first certificate")
     shield = plant.make_shield(delta, mode, construction, method, say)
     first, simulation = shield.certificate, plant.simulation if plant.can_simulate else None

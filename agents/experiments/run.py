@@ -142,7 +142,7 @@ def _result(settings: Settings, run: Run, agent: Agent) -> dict[str, Any]:
     episodes = evaluation.play(agent)
     final = evaluation.summarise(episodes)
     result = {
-        **run._asdict(),
+        **run.entries(),
         "steps": history.steps,
         "violations": history.violations,
         "return": final["return"],

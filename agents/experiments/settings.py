@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from safe_gym import Construction, SafeGymError, System
@@ -115,7 +115,7 @@ class Settings:
 
     def describe(self) -> dict[str, Any]:
         """The settings as they read back from JSON."""
-        data = vars(self) | self.plant.describe() | {"construction": asdict(self.construction)}
+        data = vars(self) | self.plant.describe() | {"construction": self.construction.to_dict()}
         del data["method"]
         derived = {key: getattr(self, key) for key in ("exploration_steps", "hyperparameters")}
         return dict(json.loads(json.dumps(data | derived | method_setting(self.method))))

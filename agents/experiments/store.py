@@ -13,11 +13,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from safe_gym import SafeGymError
-from safe_gym.support import files
+from safe_gym.support import archives, files
 
-from . import damage
+from . import damage, results_file
 
-RESULTS_FORMAT = 1
 RESULTS_FILE = "results.json"
 
 _PACKAGES = ("safe-gym", "gymnasium", "stable-baselines3", "torch", "numpy", "scipy", "numba")
@@ -27,7 +26,6 @@ _OUR_NAMES = (
     *("agent.zip", "shield.npz", "figure.png", "episodes.csv", "report.html"),
     *("agents", "figures", "tensorboard"),
 )
-_OPENING = b'{"kind": "results", "format": '
 
 _log = logging.getLogger(__name__)
 
@@ -38,6 +36,10 @@ class Run(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.method}-seed{self.seed}"
+
+    def entries(self) -> dict[str, Any]:
+        """As results.json holds it."""
+        return {"method": self.method, "seed": self.seed}
 
     def folder(self, root: Path) -> Path:
         return root / "agents" / str(self)
@@ -67,10 +69,9 @@ def default_folder(command: str, settings: Mapping[str, Any]) -> Path:
 
 def read_results(folder: Path) -> dict[str, Any]:
     path = folder / RESULTS_FILE
-    data = files.read_bytes(path, files.MAX_ARCHIVE_BYTES)
+    data = files.read_bytes(path, archives.MAX_ARCHIVE_BYTES)
     with files.reading(path, "results"):
-        results = dict(json.loads(data))
-        files.require_format(results, "results", RESULTS_FORMAT)
+        results = results_file.unpack(data)
         results["settings"] = dict(results["settings"])
         runs_of(results)
         return results
@@ -88,7 +89,7 @@ class Store:
         wanted = {"command": command, **settings}
         self.results: dict[str, Any] = {
             "kind": "results",
-            "format": RESULTS_FORMAT,
+            "format": results_file.RESULTS_FORMAT,
             "settings": wanted,
             "versions": {"python": platform.python_version(), **_versions(_PACKAGES)},
             "runs": [],
@@ -110,15 +111,16 @@ class Store:
     def _replace_damaged_results(self) -> None:
         """Finished runs come back from their checkpoints, if those are surely of these settings."""
         path = self.folder / RESULTS_FILE
-        data = files.read_bytes(path, files.MAX_ARCHIVE_BYTES)
-        if damage.is_json(data):
+        data = files.read_bytes(path, archives.MAX_ARCHIVE_BYTES)
+        if not results_file.is_damaged(data):
             return
         others = [self.folder / name for name in _OUR_NAMES if (self.folder / name).exists()]
-        is_ours = data.startswith(_OPENING) or any(self.folder.glob("agents/*-seed*/agent.zip"))
-        if not is_ours and (others or not _OPENING.startswith(data.rstrip(b"\0"))):
+        has_runs = any(self.folder.glob("agents/*-seed*/agent.zip"))
+        is_ours = has_runs or results_file.begins_like_ours(data)
+        if not is_ours and (others or not results_file.is_barely_begun(data)):
             return  # It may be the user's own file, which is not ours to move.
         aside = damage.unused_name(self.folder)
-        if f'"settings": {json.dumps(self.results["settings"])}'.encode() in data:
+        if results_file.shows_settings(data, self.results["settings"]):
             outcome = "runs continue from their checkpoints"
         else:
             outcome = "its settings cannot be confirmed, so its runs are there too and start again"
@@ -178,13 +180,13 @@ class Store:
         files.write_atomically(self.folder / name, data)
 
     def save(self) -> None:
-        self.write(RESULTS_FILE, json.dumps(self.results).encode())
+        self.write(RESULTS_FILE, results_file.pack(self.results))
 
     def checkpoint(self, run: Run) -> Checkpoint | None:
         path = run.folder(self.folder) / "agent.zip"
         if not path.exists():
             return None
-        return Checkpoint(str(path), files.read_bytes(path, files.MAX_ARCHIVE_BYTES))
+        return Checkpoint(str(path), files.read_bytes(path, archives.MAX_ARCHIVE_BYTES))
 
     def keep(self, segment: Segment) -> None:
         """The result goes last, so a run that is listed as finished has all its files."""
@@ -195,7 +197,7 @@ class Store:
         for name, data in segment.checkpoint.items():
             self.write(run.folder(Path()) / name, data)
         if segment.error is not None:
-            results["failures"].append({**run._asdict(), "error": segment.error})
+            results["failures"].append({**run.entries(), "error": segment.error})
         elif segment.result is not None:
             methods = results["settings"]["methods"]
             results["runs"].append(segment.result)

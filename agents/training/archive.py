@@ -1,7 +1,7 @@
 """An agent on disk: one zip file, so that a checkpoint is replaced whole or not at all.
 
 `save` writes agent.zip, with SB3's file inside it. SB3's callbacks write SB3's file, with the same
-members added to it, so that SB3 can still read it.
+members added to it, so that SB3 can still read it. Either is sealed with a digest.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
 from safe_gym import SafeGymError
-from safe_gym.support import files
+from safe_gym.support import archives, files
 
 from ..patches.saving import plain_file
 from ..wrappers.guard import Guard
@@ -34,7 +34,7 @@ from ..wrappers.sources import SHIELD_FILE, shield_bytes, unzipped_shield
 from .copies import UNPICKLABLE
 from .stored_env import Absent
 
-AGENT_FORMAT = 2
+AGENT_FORMAT = 3
 AGENT_FILE = "agent.zip"
 
 _HEADER, _MODEL, _BUFFER = "agent.json", "model.zip", "replay_buffer.pkl"
@@ -84,7 +84,7 @@ def zipped(members: Mapping[str, bytes], onto: bytes = b"") -> bytes:
     with zipfile.ZipFile(buffer, "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, data in members.items():
             archive.writestr(name, data)
-    return buffer.getvalue()
+    return archives.sealed(buffer.getvalue())
 
 
 def write(folder: files.PathLike, model: BaseAlgorithm, members: dict[str, bytes]) -> None:
@@ -99,7 +99,8 @@ def write(folder: files.PathLike, model: BaseAlgorithm, members: dict[str, bytes
 
 def _steps_in(path: Path) -> int:
     """-1 for a zip file that is not an agent's."""
-    with files.reading(path, "agent"), zipfile.ZipFile(path) as archive:
+    data = files.read_bytes(path, archives.MAX_ARCHIVE_BYTES)
+    with files.reading(path, "agent"), archives.opened(data) as archive:
         if _HEADER not in archive.namelist():
             return -1
         return int(json.loads(archive.read(_HEADER))["details"]["history"]["steps"])
@@ -122,8 +123,8 @@ class Stored:
 
     def __init__(self, place: files.PathLike) -> None:
         self.path = find(place)
-        data = files.read_bytes(self.path, files.MAX_ARCHIVE_BYTES)
-        with self.reading(), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        data = files.read_bytes(self.path, archives.MAX_ARCHIVE_BYTES)
+        with self.reading(), archives.opened(data) as archive:
             self.members = {name: archive.read(name) for name in archive.namelist()}
             if _HEADER not in self.members and "policy.pth" in self.members:
                 raise SafeGymError(
@@ -132,6 +133,7 @@ class Stored:
                 )
             self._header = json.loads(self.members[_HEADER])
             files.require_format(self._header, "agent", AGENT_FORMAT)
+            archives.require_seal(data, self._header)
             self.details: dict[str, Any] = self._header["details"]
             self._model = self.members.get(_MODEL, data)
 
@@ -142,8 +144,6 @@ class Stored:
                 yield
             except ImportError as error:
                 raise SafeGymError(f"it needs code that cannot be imported here: {error}") from None
-            except pickle.UnpicklingError as error:
-                raise ValueError(error) from None
 
     def guard(self) -> Guard | None:
         if SHIELD_FILE not in self.members:
@@ -181,7 +181,7 @@ class Stored:
             f"{self.path.stem.removesuffix(ending)}replay_buffer_{ending}.pkl"
         )
         if data is None and beside.exists():
-            data = files.read_bytes(beside, files.MAX_ARCHIVE_BYTES)
+            data = files.read_bytes(beside, archives.MAX_ARCHIVE_BYTES)
         if data is not None:
             with warnings.catch_warnings():  # Training on does start a new episode.
                 warnings.filterwarnings("ignore", "The last trajectory")

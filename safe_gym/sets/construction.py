@@ -1,6 +1,8 @@
 """Options that swap a part of the certificate for the paper's own, or for a common shortcut."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, Self
 
 from ..plant.system import System
 from ..plant.unknown import Unknown
@@ -27,6 +29,15 @@ class Construction:
             object.__setattr__(self, "beta", positive(self.beta, "beta"))
         choice(self.product, ("interval", "second-gp"), "product")
         choice(self.margins, ("local", "global"), "margins")
+
+    def to_dict(self) -> dict[str, Any]:
+        """As saved shields and results hold it."""
+        return {"beta": self.beta, "product": self.product, "margins": self.margins}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+        """stored: what `to_dict` gave."""
+        return cls(beta=stored["beta"], product=stored["product"], margins=stored["margins"])
 
     @property
     def checks_grid_points(self) -> bool:

@@ -1,12 +1,8 @@
 """Reading users' text files, and writing ours so that a failure loses nothing."""
 
 import codecs
-import io
-import json
 import os
 import uuid
-import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,8 +14,6 @@ from ..errors import SafeGymError
 from .arrays import Array
 
 PathLike = str | os.PathLike[str]
-
-MAX_ARCHIVE_BYTES = 2 * 1024**3
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -92,55 +86,24 @@ def reading(source: object, kind: str) -> Iterator[None]:
     try:
         with blaming(source):
             yield
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        OSError,
-        LookupError,
-        ValueError,
-        TypeError,
-        AttributeError,
-        RuntimeError,
-        MemoryError,
-    ) as error:
+    except SafeGymError:
+        raise
+    except Exception as error:  # One wrong byte can name any decompressor, each with its own error.
         raise SafeGymError(
             f"{source}: not a safe-gym {kind} file, or it is truncated or damaged ({error})"
-        ) from None
+        ) from error
 
 
 def require_format(header: Mapping[str, Any], kind: str, newest: int) -> None:
     if header.get("kind") != kind:
         raise SafeGymError(f"not a safe-gym {kind} file (it says {header.get('kind')!r})")
+    if type(header["format"]) is not int or header["format"] < 1:
+        raise ValueError(f"it says format {header['format']!r}")
     if header["format"] > newest:
         raise SafeGymError(
             f"{kind} format {header['format']} is newer than this safe-gym reads "
             f"(format {newest}); upgrade safe-gym"
         )
-
-
-def unpack_arrays(data: bytes, limit: int = MAX_ARCHIVE_BYTES) -> dict[str, Array]:
-    """The arrays of an NPZ file, with no pickle allowed. Call it inside `reading`."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > limit:
-            raise SafeGymError(f"the contents are larger than the limit of {limit:,} bytes")
-    with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
-        return {name: np.asarray(arrays[name]) for name in arrays.files}
-
-
-def pack(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
-    """An NPZ file with a JSON header."""
-    buffer = io.BytesIO()
-    np.savez_compressed(buffer, header=np.array(json.dumps(header)), **arrays)
-    return buffer.getvalue()
-
-
-def unpack(data: bytes, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Undo `pack`. Call it inside `reading`."""
-    arrays = unpack_arrays(data)
-    header = json.loads(str(arrays.pop("header")))
-    require_format(header, kind, newest)
-    return header, arrays
 
 
 def shaped(array: Array, shape: tuple[int, ...], dtype: type) -> Array:

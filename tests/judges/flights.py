@@ -4,8 +4,6 @@ import tomllib
 
 import numpy as np
 
-from safe_gym import UncertifiedStateError
-
 from judges.truth import _FUNCTIONS, Truth, _code
 
 
@@ -120,7 +118,9 @@ def fly(shield, plant, steps, copies=32, seed=0, learn=False, start=None, patien
         try:
             for row in np.flatnonzero(flying):
                 u[row] = pilots[row].act(y[row], proposals[row])
-        except UncertifiedStateError:
+        except Exception as error:  # Known by name, so as to import nothing of the product.
+            if "UncertifiedStateError" not in (kind.__name__ for kind in type(error).__mro__):
+                raise
             return {"stopped"}
         path = plant.hold(x, u, 5)
         if not all(plant.is_safe(states)[flying].all() for states in path):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import SafeGymError
-from ...support import files
+from ...support import archives, files
 from ...support.arrays import Array
 from .arrays import read_arrays
 from .columns import Wanted
@@ -43,7 +43,7 @@ def read_table(path: files.PathLike, wanted: Wanted, progress: Progress) -> Tabl
         with _opening("NPZ or xlsx"), zipfile.ZipFile(io.BytesIO(data)) as archive:
             _require_size(sum(member.file_size for member in archive.infolist()))
             is_npz = {"[Content_Types].xml", "content.xml"}.isdisjoint(archive.namelist())
-            arrays = files.unpack_arrays(data) if is_npz else {}
+            arrays = archives.arrays_in(data) if is_npz else {}
         return read_arrays(list(arrays.items()), wanted) if is_npz else _workbook(data, wanted)
 
 

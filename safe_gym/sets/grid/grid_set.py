@@ -71,9 +71,12 @@ class GridSet(CertifiedSet):
         if "closed_walls" not in arrays:
             arrays = _from_format_1(arrays, grid, blank)
         grid = replace(grid, closed=shaped(arrays["closed_walls"], grid.closed.shape, np.bool_))
-        like = blank._asdict()
         witnesses = Witnesses(
-            *(shaped(arrays[f"witness_{name}"], a.shape, a.dtype.type) for name, a in like.items())
+            alive=_like(blank.alive, arrays["witness_alive"]),
+            action=_like(blank.action, arrays["witness_action"]),
+            end=_like(blank.end, arrays["witness_end"]),
+            level=_like(blank.level, arrays["witness_level"]),
+            duration=_like(blank.duration, arrays["witness_duration"]),
         )
         starts = shaped(arrays["action_starts"], (len(blank.level) + 1,), np.int32)
         boxes = shaped(arrays["action_boxes"], (int(starts[-1]), inputs, 2), np.float64)
@@ -98,7 +101,11 @@ class GridSet(CertifiedSet):
             "action_boxes": self._boxes,
             "action_commits": self._commits,
             "detour_legs": self._detour_legs.legs,
-            **{f"witness_{name}": array for name, array in self._witnesses._asdict().items()},
+            "witness_alive": self._witnesses.alive,
+            "witness_action": self._witnesses.action,
+            "witness_end": self._witnesses.end,
+            "witness_level": self._witnesses.level,
+            "witness_duration": self._witnesses.duration,
         }
 
     @cached_property
@@ -174,9 +181,13 @@ def _new_legs(grid: Grid, solution: Solution, old: Witnesses) -> Array:
     return collect_legs(tables, cells, new.action, level, blocked, new_scratch())
 
 
+def _like(blank: Array, stored: Array) -> Array:
+    return shaped(stored, blank.shape, blank.dtype.type)
+
+
 def _from_format_1(arrays: Mapping[str, Array], grid: Grid, blank: Witnesses) -> dict[str, Array]:
     """It had no closed walls, detours or sensors, and kept its actions in float32."""
-    alive = shaped(arrays["witness_alive"], blank.alive.shape, np.bool_)
+    alive = _like(blank.alive, arrays["witness_alive"])
     return {
         **arrays,
         **{name: arrays[name].astype(np.float64) for name in ("witness_action", "action_boxes")},

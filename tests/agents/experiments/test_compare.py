@@ -15,9 +15,10 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from safe_gym.agents.cli import main
-from safe_gym.agents.experiments import cluster, damage, processes, schedule
-from safe_gym.agents.experiments.store import Run, Segment
+from safe_gym.agents.experiments import cluster, damage, processes, results_file, schedule
+from safe_gym.agents.experiments.store import Run, Segment, read_results
 from safe_gym.agents.reports.summary import interval
+from safe_gym.support import archives
 
 from cases.plants import ROOT, text_of
 
@@ -170,6 +171,11 @@ def cut(path, share=0.5):
     path.write_bytes(data[: int(share * len(data))])
 
 
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
 def flip(path):
     data = bytearray(path.read_bytes())
     data[len(data) // 2] ^= 0xFF
@@ -192,7 +198,7 @@ def resume(quick, command, tmp_path):
 
 def mark_unfinished():
     results = Path("out/results.json")
-    results.write_text(json.dumps(json.loads(results.read_text()) | {"runs": []}))
+    results.write_bytes(results_file.pack(read_results(results.parent) | {"runs": []}))
 
 
 @pytest.mark.parametrize(
@@ -202,6 +208,7 @@ def mark_unfinished():
         ("agents/unshielded-seed0/agent.zip", flip, True, ["unshielded"]),
         ("agents/shielded-seed0/shield.npz", cut, True, []),
         ("results.json", lambda path: cut(path, 0.99), True, []),
+        ("results.json", lambda path: edit(path, '"violations": 0', '"violations": 1'), True, []),
         ("results.json", lambda path: cut(path, 0), True, ["shielded", "unshielded"]),
     ],
 )
@@ -256,6 +263,7 @@ def test_a_whole_checkpoint_that_cannot_be_read_is_named_and_left(resume):
     with zipfile.ZipFile(path, "w") as archive:
         for name, data in (members | {"shield.npz": b"other"}).items():
             archive.writestr(name, data)
+    path.write_bytes(archives.sealed(path.read_bytes()))
     before = path.read_bytes()
     code, output = resume()
     assert (code, path.read_bytes()) == (1, before)
