@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, Protocol
 
 import numpy as np
@@ -31,6 +32,11 @@ class Pilots:
     def __init__(self, shield: Certifier, copies: int) -> None:
         self.shield = shield
         self.memory = np.zeros((copies, shield.certificate.region.memory_width))
+
+    def __copy__(self) -> Pilots:
+        other = Pilots(self.shield, len(self.memory))
+        other.memory[:] = self.memory
+        return other
 
     def begin(self, states: Array, rows: Any = EVERY) -> Array:
         """Start episodes, and say which starts are proved."""
@@ -72,7 +78,9 @@ class Pilots:
             f"the state {state.tolist()} is outside the certified set, though it was reached on "
             "certified actions. So the guarantee does not hold here. Likely causes: a disturbance "
             "or a sensor error that is undeclared or understated; a parameter's range, or an "
-            "unknown's bounds, that miss the truth; or a wrong model, dt or map to the state"
+            "unknown's bounds, that miss the truth; a parameter that changed; a wrong model, dt or "
+            "map to the state; an `act` that was skipped or called twice for one step, or whose "
+            "action was not the one applied; or a new episode with no `reset`"
         )
 
 
@@ -82,6 +90,12 @@ class Pilot:
     def __init__(self, shield: Certifier) -> None:
         self._pilots, self._system = Pilots(shield, 1), shield.system
         self._is_flying = False
+
+    def __copy__(self) -> Pilot:
+        """It has the same shield, and goes on from here with a memory of its own."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _pilots=copy.copy(self._pilots))
+        return other
 
     def _one(self, values: ArrayLike, names: tuple[str, ...], what: str) -> Array:
         rows, _ = as_rows(values, names, what)
