@@ -1,32 +1,114 @@
 """Sharing an object or some work among threads, and keeping the linear algebra on one."""
 
 import os
+import sys
 import threading
+import time
+from abc import ABCMeta
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache
+from contextlib import ExitStack
+from functools import cache, cached_property, partial
 from itertools import pairwise
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 from threadpoolctl import ThreadpoolController
 
+from ..errors import SafeGymError
+
 _Result = TypeVar("_Result")
+
+_FORK_PATIENCE = 10.0  # Seconds. A holder may be waiting for the very thread that forks.
 
 
 class Lock:
-    """A reentrant lock. A copy or a pickle of its owner gets a new one."""
+    """A reentrant lock. A copy or a pickle of its owner gets a new one.
+
+    A fork waits for it, so that the child sees whole what it guards. If the wait is in vain, the
+    child cannot know that, and the lock refuses it.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
+        self._is_wanted = self._is_torn = False
+        with _forking:
+            _locks.add(self)
 
     def __enter__(self) -> None:
+        self._require_whole()
+        if self._is_wanted:
+            time.sleep(0.001)  # Locks are not fair, and a loop could keep a fork out for ever.
         self._lock.acquire()
 
     def __exit__(self, *_: object) -> None:
         self._lock.release()
 
     def __reduce__(self) -> tuple[Any, ...]:
+        self._require_whole()
         return Lock, ()
+
+    def _require_whole(self) -> None:
+        if self._is_torn:
+            raise SafeGymError(
+                "this process was forked while another thread was working on this shield, so its "
+                "data may be half changed. Its certificate still acts. To learn or to save, fork "
+                'while the shield is idle, or use the start method "spawn"'
+            )
+
+    def hold_for_fork(self, deadline: float, releases: ExitStack) -> None:
+        self._is_wanted = True
+        patience = 0 if self._is_torn else max(deadline - time.monotonic(), 0)
+        if self._lock.acquire(timeout=patience):
+            releases.callback(self._lock.release)
+            self._is_wanted = False
+
+    def after_fork(self, is_child: bool) -> None:
+        self._is_torn |= is_child and self._is_wanted
+        self._is_wanted = False
+
+
+_locks: WeakSet[Lock] = WeakSet()
+_forking = threading.RLock()  # No lock is made during a fork, and forks take turns.
+_releases = ExitStack()
+
+
+def _before_fork() -> None:
+    _forking.acquire()
+    deadline = time.monotonic() + _FORK_PATIENCE
+    for lock in list(_locks):
+        lock.hold_for_fork(deadline, _releases)
+    # Last, as any thread takes it. A child could never use a compiler that was cut short.
+    compiler = getattr(sys.modules.get("numba.core.compiler_lock"), "global_compiler_lock", None)
+    if compiler is not None:
+        _releases.enter_context(compiler)
+
+
+def _after_fork(is_child: bool) -> None:
+    for lock in _locks:
+        lock.after_fork(is_child)
+    _releases.close()
+    _forking.release()
+    if is_child:
+        _pool.cache_clear()  # A fork does not inherit threads.
+        _free_cached_properties()
+
+
+def _free_cached_properties() -> None:
+    """Before Python 3.12 each has one lock for all objects. It keeps no half-made value."""
+    for name, module in list(sys.modules.items()):
+        for kind in vars(module).values() if name.startswith("safe_gym.") else ():
+            for member in vars(kind).values() if type(kind) in (type, ABCMeta) else ():
+                if isinstance(member, cached_property) and hasattr(member, "lock"):
+                    member.lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork,
+        after_in_parent=partial(_after_fork, is_child=False),
+        after_in_child=partial(_after_fork, is_child=True),
+    )
 
 
 @cache
@@ -52,7 +134,7 @@ def in_parts(
     parts = min(count // least, cores() * per_core)
     slices = [slice(*ends) for ends in pairwise(count * k // parts for k in range(parts + 1))]
     try:
-        pool = _pool(os.getpid())
+        pool = _pool()
         pool.submit(int)
     except RuntimeError:  # Python is shutting down, or can start no thread.
         return list(map(work, slices))
@@ -71,6 +153,5 @@ def cores() -> int:
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process: a fork does not inherit threads."""
+def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores())
