@@ -81,7 +81,12 @@ def summarise(episodes: list[Episode]) -> dict[str, Any]:
 
 def _guarded(env: gymnasium.Env[Any, Any], guard: Guard, filters: bool) -> gymnasium.Env[Any, Any]:
     wrapper = ShieldWrapper(
-        env, guard.shield, state=guard.state_map, learn=False, outside=guard.outside
+        env,
+        guard.shield,
+        state=guard.state_map,
+        learn=False,
+        outside=guard.outside,
+        check_dt=guard.check_dt,
     )
     if filters:
         return wrapper

@@ -11,8 +11,6 @@ import gymnasium
 from gymnasium.wrappers import RecordEpisodeStatistics
 from stable_baselines3.common.monitor import Monitor
 
-from safe_gym import SafeGymError
-
 from .nesting import layers
 
 
@@ -28,28 +26,27 @@ class _Echo(gymnasium.Env[Any, Any]):
         return self.transition
 
 
+def is_monitor(wrapper: Any) -> bool:
+    return isinstance(wrapper, Monitor | RecordEpisodeStatistics)
+
+
 class OuterMonitors:
     """An agent's copies share one shield, outside them all. So these are told of its steps."""
 
     def __init__(self, wrappers: list[Any]) -> None:
-        for wrapper in wrappers:
-            if not isinstance(wrapper, Monitor | RecordEpisodeStatistics):
-                raise SafeGymError(
-                    f"env: only a Monitor or RecordEpisodeStatistics may be outside the "
-                    f"ShieldWrapper, not {type(wrapper).__name__}. SafeAgent rescales and "
-                    "normalises by itself; any other wrapper goes inside the ShieldWrapper"
-                )
         self.wrappers, self._echo = wrappers, _Echo()
 
     @contextmanager
     def apart(self) -> Iterator[Any]:
         """The outermost monitor, cut off from the plant for the length of the block."""
-        innermost = self.wrappers[-1]
-        plant, innermost.env = innermost.env, self._echo
+        inside = [each.env for each in self.wrappers]
+        for monitor, env in zip(self.wrappers, [*self.wrappers[1:], self._echo], strict=True):
+            monitor.env = env  # An action repeat may lie between two.
         try:
             yield self.wrappers[0]
         finally:
-            innermost.env = plant
+            for monitor, env in zip(self.wrappers, inside, strict=True):
+                monitor.env = env
 
     def reset(self) -> None:
         with self.apart() as monitor:

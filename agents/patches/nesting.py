@@ -9,3 +9,7 @@ def layers(env: Any, inner: str = "env") -> Iterator[Any]:
     while env is not None:
         yield env
         env = vars(env).get(inner)
+
+
+def is_from_a_library(layer: Any) -> bool:
+    return type(layer).__module__.startswith(("gymnasium.", "stable_baselines3."))

@@ -29,15 +29,16 @@ from safe_gym.support.files import PathLike
 from ..patches.evaluations import replace_environments
 from ..patches.saving import extend_saves
 from ..patches.tensorboard import own_run
-from ..patches.watch import Watch
 from ..wrappers.callbacks import ShieldLogger
 from ..wrappers.guard import Guard
+from ..wrappers.time_steps import TimeStepCheck, TimeStepError, shown_by
 from . import archive, stack, stored_env
-from .copies import Copies, EnvSource
+from .copies import Copies, Copy, EnvSource
 from .layers import History, LearnerView, Recorder, scale_for
 from .normalising import BatchedNormalize
 from .observations import batch_of
 from .penalty import Penalty
+from .watch import Watch
 
 _EVALUATION_STREAM = 2**31  # No copy of training has this index.
 
@@ -62,6 +63,7 @@ class Agent:
         self.guard, self._seed = guard, seed
         self._runs: dict[str, int] = {}
         copies = env if isinstance(env, Copies) else Copies(env)
+        self._repeat = copies.first.repeat
         self._connect(copies, whole(n_envs, "n_envs"), issubclass(algorithm, OnPolicyAlgorithm))
         policy = _usual_policy(algorithm, self.env.observation_space)
         options: dict[str, Any] = {"policy": policy, "device": "cpu", **hyperparameters}
@@ -81,7 +83,7 @@ class Agent:
             self.guard = plant.guard
         shield, monitors = self.guard and self.guard.shield, [each.outer for each in training]
         self._recorder = Recorder(plant, self.history, shield, monitors)
-        view = LearnerView(self._recorder, self._scale, self.penalty)
+        view = LearnerView(stack.repeated(self._recorder, self._repeat), self._scale, self.penalty)
         self._normalised = BatchedNormalize(view, norm_reward=scale_rewards)
         self._watch: Watch | None = None
 
@@ -100,7 +102,7 @@ class Agent:
         are the environment's own.
         """
         result: VecEnv = stack.for_evaluation(
-            env, self._normalised, self._copies, self.guard, self._scale
+            env, self._normalised, self._copies, self.guard, self._scale, self._repeat
         )
         if env is None and (seed := self._next_seed()):
             result.seed(int(np.random.default_rng([*seed, _EVALUATION_STREAM]).integers(2**31)))
@@ -142,6 +144,8 @@ class Agent:
         """They start afresh if exploring, evaluating or an error may have moved a plant."""
         watch, self._watch = self._watch, None
         is_unmoved = watch is not None and watch.end()
+        if is_unmoved and self.guard is not None:
+            is_unmoved = self.guard.watch.stale() is None
         if is_unmoved and self.model.get_vec_normalize_env() is self._normalised:
             return
         self.model.set_env(self._normalised)
@@ -169,7 +173,11 @@ class Agent:
     ) -> tuple[Array, tuple[Array, ...] | None]:
         """The action for one observation or a batch, shielded if there is a shield.
 
-        Pass the second result back as `state`. It is None where nothing needs remembering.
+        observation: in the environment's own units. Any other scaling cannot be seen, and voids
+            the proof. The action is proved for one step of the plant.
+        state: the second result of the last call. It is None where nothing needs remembering.
+        episode_start: whether each copy has just been reset.
+        deterministic: False draws the proposal from the policy's distribution.
         """
         batch = batch_of(self.env.observation_space, observation)
         starts = None if episode_start is None else np.full(batch.size, episode_start, bool)
@@ -178,7 +186,7 @@ class Agent:
             actions, state = self._proposals(batch.values, state, starts, **options)
             return batch.answer(actions), state
         guard = self.guard.fork(batch.size)
-        states = guard.onto_walls(guard.states(batch.given))
+        states = guard.onto_walls(guard.first_states(batch.given))
         has_memory = bool(guard.pilots.memory.size)
         if has_memory and state is not None:
             guard.recall(state[-1])
@@ -186,6 +194,8 @@ class Agent:
                 state[:-1] or None,
                 np.zeros(batch.size, bool) if starts is None else starts,
             )
+            if self._repeat > 1:  # An environment that repeats has taken steps which it never saw.
+                fresh = fresh | guard.are_lost(states)
         else:
             fresh = np.ones(batch.size, bool)
         if fresh.any():
@@ -208,6 +218,8 @@ class Agent:
             "scale_rewards": self._normalised.norm_reward,
             "normalisation": self._normalised.statistics(),
             "tensorboard_runs": self._runs,
+            "action_repeat": self._repeat,
+            "check_dt": self.guard is None or self.guard.check_dt,
         }
         members = archive.members_of(self.model, self.guard, details)
         return members | stored_env.pack(self.env, self._action_space)
@@ -245,10 +257,28 @@ class Agent:
                 env = stored_env.unpack(stored.members, details.get("copies_are_made", False))
             space = stored_env.action_space(stored.members)
             settings = details["n_envs"], details["scale_rewards"], space
-        self._connect(Copies(env), *settings)
+            repeat = whole(details.get("action_repeat", 1), "action_repeat")
+        copies = Copies(env)
+        self._repeat = copies.first.repeat if copies.first.repeat > 1 else repeat
+        if self.guard is not None:
+            self.guard.check_dt = _checks_dt(self.guard, copies.first, details.get("check_dt"))
+        self._connect(copies, *settings)
         with stored.reading():
             self._adopt(stored.model(self._normalised, device))
             self._normalised.restore(details["normalisation"])
+
+
+def _checks_dt(guard: Guard, first: Copy, stored: bool | None) -> bool:
+    """`stored` is None in a file from before the check, whose owner had no way to waive it."""
+    if first.guard is not None:
+        return first.guard.check_dt and stored is not False
+    if stored is None:
+        try:
+            TimeStepCheck(guard.shield.system, [shown_by(first.env)])
+        except TimeStepError as error:
+            warnings.warn(f"this agent's proof may not hold: {error}", stacklevel=1)
+            return False
+    return stored is not False
 
 
 def takes_masks(model: BaseAlgorithm) -> bool:

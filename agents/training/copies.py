@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import pickle
 import random
 from collections.abc import Callable
@@ -19,6 +20,8 @@ from safe_gym import SafeGymError
 from ..patches import attributes, monitors
 from ..patches.monitors import OuterMonitors
 from ..patches.nesting import layers
+from ..patches.repeats import repeat_count
+from ..wrappers import order
 from ..wrappers.guard import Guard
 from ..wrappers.single import ShieldWrapper
 
@@ -28,11 +31,12 @@ UNPICKLABLE = (pickle.PicklingError, TypeError, AttributeError, RuntimeError, Va
 
 
 class Copy(NamedTuple):
-    """An environment with no shield, and what a `ShieldWrapper` and its monitors added to it."""
+    """An environment with no shield, and what a `ShieldWrapper` and those round it added."""
 
     env: gymnasium.Env[Any, Any]
     outer: OuterMonitors | None = None
     guard: Guard | None = None
+    repeat: int = 1
 
     @staticmethod
     def of(source: EnvSource) -> Copy:
@@ -45,11 +49,30 @@ class Copy(NamedTuple):
         stack = list(layers(env))
         for depth, layer in enumerate(stack):
             if isinstance(layer, ShieldWrapper):
-                return Copy(layer.env, OuterMonitors(stack[:depth]) if depth else None, layer.guard)
+                outer = [each for each in stack[:depth] if monitors.is_monitor(each)]
+                repeat = math.prod(_repeat_of(each) for each in stack[:depth] if each not in outer)
+                return Copy(layer.env, OuterMonitors(outer) if outer else None, layer.guard, repeat)
         return Copy(env)
 
     def writing(self) -> list[Any]:
         return monitors.writing([self.env, *(self.outer.wrappers if self.outer else ())])
+
+
+def _repeat_of(wrapper: Any) -> int:
+    if count := repeat_count(wrapper):
+        return count
+    name = type(wrapper).__name__
+    advice = "A wrapper that leaves actions alone goes inside the ShieldWrapper"
+    try:
+        order.require_plant_units((kind.__name__ for kind in type(wrapper).__mro__), True)
+    except SafeGymError:
+        advice = "Leave it out, or train a plain SB3 model on this environment"
+    raise SafeGymError(
+        "env: only a Monitor, RecordEpisodeStatistics or a plain action repeat may be outside the "
+        f"ShieldWrapper, not {name}. A plain repeat holds each action for a fixed number of steps, "
+        "sums their rewards and gives the last observation. SafeAgent rescales and normalises by "
+        f"itself. {advice}"
+    )
 
 
 class Copies:
@@ -97,7 +120,7 @@ class Copies:
 
 def _independent(original: Copy, seed: Any) -> Copy:
     """A deep copy, with a new seed for every generator that it holds, however deep."""
-    env, outer, _ = original
+    env, outer = original.env, original.outer
     copied = {id(each.results_writer): each.results_writer for each in original.writing()}
     try:
         with outer.apart() if outer else nullcontext():

@@ -49,6 +49,8 @@ class History:
 class Recorder(VecEnvWrapper):
     """Fills a `History`, and writes the episode statistics that SB3's logger reads."""
 
+    stepping: Array | None = None  # As `Repeat` sets it.
+
     def __init__(
         self, venv: VecEnv, history: History, shield: Any, monitors: Sequence[OuterMonitors | None]
     ) -> None:
@@ -70,7 +72,9 @@ class Recorder(VecEnvWrapper):
             self._seen = self._shield.certificate
             history.note_certificate(self._shield.certificate)
         observations, rewards, dones, infos = self.venv.step_wait()
-        for row, info in enumerate(infos):
+        rows = range(len(infos)) if self.stepping is None else self.stepping
+        for row in rows:
+            info = infos[row]
             violated, intervened = bool(info.get("cost", 0) > 0), info.get("intervened", False)
             history.steps += 1
             history.violations += violated
@@ -92,7 +96,8 @@ class Recorder(VecEnvWrapper):
                 info.update(episode_cost=cost, episode_corrections=corrections)
                 self._running[row] = _NOTHING_YET
         for row, monitor in self._monitors:
-            monitor.step(float(rewards[row]), bool(dones[row]), infos[row])
+            if row in rows:
+                monitor.step(float(rewards[row]), bool(dones[row]), infos[row])
         return observations, rewards, dones, infos
 
 
@@ -171,8 +176,11 @@ class LearnerView(VecEnvWrapper):
         for row, info in enumerate(infos):
             rewards[row] -= penalty.cost * info.get("cost", 0.0)
             if penalty.correction and info.get("intervened"):
-                change = self._scale.distance(info["executed_action"], self._proposed[row])
-                rewards[row] -= penalty.correction * change
+                rewards[row] -= penalty.correction * sum(
+                    self._scale.distance(step["executed_action"], self._proposed[row])
+                    for step in info.get("inner_steps", [info])
+                    if step["intervened"]
+                )
             if dones[row]:  # Dual ascent on the constraint that an episode's cost be 0.
                 penalty.cost += penalty.learning_rate * info["episode_cost"] / info["episode"]["l"]
         return observations, rewards, dones, infos

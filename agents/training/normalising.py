@@ -10,8 +10,12 @@ from gymnasium import spaces
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
+from safe_gym import SafeGymError
 from safe_gym.support.arrays import Array
 from safe_gym.support.jit import compiled
+
+from ..wrappers import order
+from .layers import Unscaled
 
 _LONGEST_BATCH = 64
 
@@ -30,10 +34,14 @@ class BatchedNormalize(VecNormalize):
     """Updating them at every step, as SB3 does, costs more than the shield.
 
     With a `leader` it is for evaluation: it takes that one's statistics at each reset.
+    A callback may save it, and `VecNormalize.load` then puts it round an environment that has none
+    of the agent's other layers. There, as in evaluation, `predict` gets the original observations.
     """
 
     obs_rms: Any
     leader: BatchedNormalize | None = None
+    _is_loaded = False
+    _unshielded_layers: list[str] | None = None
 
     def __init__(
         self, venv: VecEnv, norm_reward: bool, leader: BatchedNormalize | None = None
@@ -45,6 +53,25 @@ class BatchedNormalize(VecNormalize):
         super().__init__(venv, leader is None, norm_reward=norm_reward, norm_obs_keys=keys)
         self.leader = leader
         self._unseen: list[tuple[Array, Array]] = []
+
+    def set_venv(self, venv: VecEnv) -> None:
+        super().set_venv(venv)
+        names = order.vec_layer_names(venv)
+        has_shield = any(name.endswith("ShieldWrapper") for name in names)
+        self._is_loaded, self._unshielded_layers = True, None if has_shield else names
+
+    def step_async(self, actions: Array) -> None:
+        if self._unshielded_layers is not None:
+            if type(actions) is not Unscaled:
+                raise SafeGymError(
+                    "these are a SafeAgent's statistics, round an environment with no shield, and "
+                    "the actions are not as that agent's `predict` gave them. Its model alone "
+                    "knows no scaling and no shield. Evaluate SafeAgent.load(checkpoint) itself, "
+                    "or give the model agent.evaluation_env()"
+                )
+            order.require_plant_units(self._unshielded_layers, has_state_map=True)
+            actions = np.asarray(actions)
+        self.venv.step_async(actions)
 
     def _refresh(self) -> None:
         self._mean, moments = np.ravel(self.obs_rms.mean), (self.obs_rms, self.ret_rms)
@@ -70,7 +97,7 @@ class BatchedNormalize(VecNormalize):
             vars(rms).update({key: np.array(value) for key, value in statistics[name].items()})
 
     def _marked(self, observations: Any) -> Any:
-        if self.leader is None:
+        if self.leader is None and not self._is_loaded:
             return observations
         is_dict = isinstance(observations, dict)
         marked = ScaledDict(observations) if is_dict else observations.view(ScaledArray)
@@ -87,7 +114,7 @@ class BatchedNormalize(VecNormalize):
 
     def step_wait(self) -> Any:
         observations: Any
-        if not self.training or self.norm_obs_keys is not None:
+        if not self.training or self._is_loaded or self.norm_obs_keys is not None:
             observations, *others = super().step_wait()
             return self._marked(observations), *others
         observations, rewards, dones, infos = self.venv.step_wait()

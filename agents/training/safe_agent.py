@@ -29,12 +29,16 @@ from .tuning import PenaltyTuner
 class SafeAgent(Agent):
     """Measures, updates the GP, certifies and projects, in training and in `predict`.
 
+    algorithm: an SB3 class, such as PPO.
     env: in the plant's units, or a function that makes one. To give a state map or `outside`, put a
-        `ShieldWrapper` round it.
+        `ShieldWrapper` round it. An action repeat goes round that.
+    seed: for the algorithm and every copy of the environment.
     shield: a Shield, a System, or the path of a plant file or a saved shield; by default, the
         environment's own plant.
+    n_envs: the copies of the environment, which share the shield.
     correction_penalty: taken from the reward for each unit of correction, with inputs in [-1, 1].
         "auto" finds the size at which the policy no longer needs the shield.
+    check_dt: False says that an action is held for the plant's `dt`, whatever `env` shows.
     Other keywords go to the algorithm, which sees normalised observations and actions.
     """
 
@@ -50,15 +54,19 @@ class SafeAgent(Agent):
         shield: ShieldSource = None,
         n_envs: int = 1,
         correction_penalty: float | Literal["auto"] = 0.0,
+        check_dt: bool = True,
         **hyperparameters: Any,
     ) -> None:
         penalty, copies = Penalty.for_corrections(correction_penalty), Copies(env)
         guard = copies.first.guard
         if guard is None:
             ask = partial(attribute, copies.first.env)
-            guard = Guard(resolve_shield(shield, ask), None, True, "error")
+            guard = Guard(resolve_shield(shield, ask), None, True, "error", check_dt)
         elif shield is not None:
             raise SafeGymError("this environment already has a ShieldWrapper; one shield is enough")
+        else:
+            check_dt = check_dt and guard.check_dt
+            guard = Guard(guard.shield, guard.state_map, guard.learn, guard.outside, check_dt)
         super().__init__(
             algorithm,
             copies,

@@ -16,6 +16,7 @@ from stable_baselines3.common.vec_env import (
 )
 
 from safe_gym import SafeGymError
+from safe_gym.support.arrays import Array
 
 from ..wrappers.guard import Guard
 from ..wrappers.sb3 import VecShieldWrapper
@@ -23,8 +24,9 @@ from .copies import Copies, Copy, EnvSource
 from .layers import ActionScale, History, LearnerView, NoScale, Recorder
 from .normalising import BatchedNormalize
 from .penalty import Penalty
+from .repeat import Repeat
 
-_REPLACED = (VecNormalize, VecShieldWrapper, VecTransposeImage, LearnerView, Recorder)
+_REPLACED = (VecNormalize, VecShieldWrapper, VecTransposeImage, LearnerView, Repeat, Recorder)
 
 
 def _copied(value: Any) -> Any:
@@ -36,20 +38,28 @@ def _copied(value: Any) -> Any:
 class _Vector(DummyVecEnv):
     """SB3's own step copies its results by a route that costs as much as a shield."""
 
+    stepping: Array | None = None  # As `Repeat` sets it.
+
     def step_wait(self) -> Any:
         observations = self.buf_obs.get(None)  # type: ignore[call-overload]
-        if observations is None:  # They are dicts.
-            return super().step_wait()
         rewards, dones, actions = self.buf_rews, self.buf_dones, self.actions
-        for row, env in enumerate(self.envs):
-            observation, rewards[row], is_over, is_cut, own = env.step(actions[row])
+        rows: Any = range(self.num_envs)
+        if self.stepping is not None:
+            rows, rewards[:], dones[:] = self.stepping, 0, False
+        for index, row in enumerate(rows):
+            env = self.envs[row]
+            observation, rewards[row], is_over, is_cut, own = env.step(actions[index])
             info = self.buf_infos[row] = {key: _copied(value) for key, value in own.items()}
             info["TimeLimit.truncated"], dones[row] = is_cut and not is_over, is_over or is_cut
             if is_over or is_cut:
                 info["terminal_observation"] = _copied(observation)
                 observation, self.reset_infos[row] = env.reset()
-            observations[row] = observation
-        return observations.copy(), rewards.copy(), dones.copy(), list(self.buf_infos)
+            if observations is None:  # They are dicts.
+                self._save_obs(row, observation)
+            else:
+                observations[row] = observation
+        batch = self._obs_from_buf() if observations is None else observations.copy()
+        return batch, rewards.copy(), dones.copy(), list(self.buf_infos)
 
 
 def vector_of(copies: Sequence[Copy]) -> DummyVecEnv:
@@ -58,8 +68,24 @@ def vector_of(copies: Sequence[Copy]) -> DummyVecEnv:
 
 def shielded(plant: VecEnv, guard: Guard, learn: bool) -> VecShieldWrapper:
     return VecShieldWrapper(
-        plant, guard.shield, state=guard.state_map, learn=learn, outside=guard.outside
+        plant,
+        guard.shield,
+        state=guard.state_map,
+        learn=learn,
+        outside=guard.outside,
+        check_dt=guard.check_dt,
     )
+
+
+def repeated(recorder: Recorder, times: int) -> VecEnv:
+    if times == 1:
+        return recorder
+    if recorder.num_envs > 1 and not isinstance(vars(recorder.venv).get("venv"), _Vector):
+        raise SafeGymError(
+            "env: to repeat actions, the agent must step its copies one at a time. Give it a "
+            "plain DummyVecEnv, or one environment"
+        )
+    return Repeat(recorder, times)
 
 
 def for_evaluation(
@@ -68,8 +94,9 @@ def for_evaluation(
     copies: Copies,
     guard: Guard | None,
     scale: ActionScale | NoScale,
+    repeat: int,
 ) -> BatchedNormalize:
-    """Whatever shield or statistics `env` has give way to those of training."""
+    """Whatever shield, action repeat or statistics `env` has give way to those of training."""
     while isinstance(env, _REPLACED):
         env = env.venv
     plant, own = env, []
@@ -78,17 +105,20 @@ def for_evaluation(
         own = [copies.spare() if each is None else Copy.of(each) for each in given]
         # To evaluate on a plant of training would move it in the middle of an episode.
         own = [copies.spare() if copies.holds(each.env) else each for each in own]
-        if not (isinstance(plant, DummyVecEnv) and plant.envs == [each.env for each in own]):
+        is_ready = isinstance(plant, DummyVecEnv) and plant.envs == [each.env for each in own]
+        if not is_ready or repeat > 1:
             plant = vector_of(own)
     elif any(map(copies.holds, getattr(plant.unwrapped, "envs", ()))):
         raise SafeGymError("env: it holds the very environment that the agent trains on")
+    assert isinstance(plant, VecEnv)
     theirs, ours = plant.observation_space, copies.first.env.observation_space
     if theirs.shape != ours.shape or _keys(theirs) != _keys(ours):
         raise SafeGymError(f"env: its observations are {theirs}, but the agent's are {ours}")
     if guard is not None:
         plant = shielded(plant, guard, learn=False)
     recorder = Recorder(plant, History(), None, [each.outer for each in own])
-    return BatchedNormalize(LearnerView(recorder, scale, Penalty()), False, training)
+    view = LearnerView(repeated(recorder, repeat), scale, Penalty())
+    return BatchedNormalize(view, False, training)
 
 
 def _keys(space: Any) -> set[str]:

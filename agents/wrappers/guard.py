@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_gym import Certificate, SafeGymError, Shield
+from safe_gym import Certificate, SafeGymError, Shield, UncertifiedStateError
 from safe_gym.certificate import at_goal
 from safe_gym.pilot import EVERY, Pilots
 from safe_gym.support.arrays import Array, as_rows, choice, require_finite, require_same_length
 
-from . import order
+from ..patches.simulators import Simulators
+from . import order, precision
 from .actions import Actions, ListedActions, actions_of
+from .staleness import StalenessWatch
 from .steering import Homing
 from .teacher import Teacher
+from .time_steps import check_for
 
 StateMap = Callable[[Any], Any]
 
@@ -37,13 +41,29 @@ def each_of(observations: Any) -> Any:
     return [dict(zip(observations, row, strict=True)) for row in rows]
 
 
+def own_copy(observation: Any) -> Any:
+    """A simulator may return its very state, which whoever gets it could then change in place."""
+    return observation.copy() if type(observation) is np.ndarray else deepcopy(observation)
+
+
 class Guard:
     """`rows` picks the copies that the arrays are about."""
 
     actions: Actions
+    watch: StalenessWatch
 
-    def __init__(self, shield: Shield, state: StateMap | None, learn: bool, outside: str) -> None:
+    def __init__(
+        self,
+        shield: Shield,
+        state: StateMap | None,
+        learn: bool,
+        outside: str,
+        check_dt: bool = True,
+    ) -> None:
+        if not isinstance(check_dt, bool | np.bool_):
+            raise SafeGymError(f"check_dt: must be True or False, got {check_dt!r:.60}")
         self.shield, self.state_map, self.learn = shield, state, learn
+        self.check_dt = bool(check_dt)
         self.outside = choice(outside, ("error", "best-effort"), "outside")
         # While exploring: the shield that acts in its place, or None if a user's policy does.
         self._acting: Shield | None = shield
@@ -56,9 +76,11 @@ class Guard:
         self.pilots, self.teacher = Pilots(self.shield, copies), Teacher(self.shield, copies)
         self.has_proof, self.is_refuted = np.zeros((2, copies), bool)
         self._all_have_proofs = False
+        self._stale: Array | None = None  # The copies whose last action answered an old reading.
 
     def attach(
         self,
+        env: Any,
         layers: Sequence[str],
         spaces: tuple[Any, Any],
         ask: Callable[[str], Any],
@@ -68,7 +90,10 @@ class Guard:
         order.require_plant_units(layers, self.state_map is not None)
         self.actions = actions_of(self.shield.system, spaces[0])
         order.require_observable(self.shield.system, spaces[1], self.state_map is not None)
-        order.require_faithful_plant(self.shield, ask("system"), spaces[1])
+        simulators = Simulators(env)
+        check = check_for(self.shield.system, simulators, ask) if self.check_dt else None
+        self.watch = StalenessWatch(simulators, self.shield, copies, check)
+        precision.require_fine_type(self.shield, spaces[1].dtype, "observations")
         self._start_certified = bool(ask("start_certified"))
         self._make_room(copies)
 
@@ -110,6 +135,22 @@ class Guard:
             observations = [np.array(state).ravel() for state in mapped]
         return as_rows(observations, self.shield.system.state_names, "states")[0]
 
+    def first_states(self, observations: Any) -> Array:
+        """`states`, which also checks that rounding has not spoilt them. That is slower."""
+        shield, state_map = self.shield, self.state_map
+        if state_map is None:
+            states = self.states(observations)
+            if len(states):  # The rest are of the same type.
+                precision.require_fine_state(shield, observations[0], "observations")
+            return states
+        rows, given = [], list(each_of(observations))
+        for observation in given:
+            rows.append(np.array(last := state_map(observation)).ravel())
+        states = as_rows(rows, shield.system.state_names, "states")[0]
+        precision.require_fine_state(shield, last, "results of the state map")
+        precision.require_fine_source(shield, state_map, given[-1], states[-1])
+        return states
+
     def onto_walls(self, states: Array) -> Array:
         """Undo rounding past a wall, which would be refused as a start. The truth is inside."""
         system = self.shield.system
@@ -129,6 +170,30 @@ class Guard:
         self.has_proof[rows] = proved = self.pilots.begin(states, rows)
         if self.outside == "error" and not proved.all():
             raise self._acting.certificate.refusal(states, int(proved.argmin()))
+
+    def step(self, states: Array, actions: Any, rows: Any = EVERY) -> Filtered:
+        """`act`, for a wrapper that will now step its plants from their last readings."""
+        stale = self.watch.stale()
+        self._stale = stale = None if stale is None else stale.copy()
+        if stale is not None and stale[rows].any() and self.outside == "error":
+            raise self.watch.refusal()
+        if stale is not None:
+            self.has_proof[stale] = self._all_have_proofs = False
+        try:
+            filtered = self.act(states, actions, rows)
+        except UncertifiedStateError:
+            if self.pilots.memory.size and len(states) > 1:
+                cause = "the pilots acted for a step that was not taken, so reset every copy"
+                self.watch.distrust(rows, cause)
+            raise
+        if stale is None:
+            return filtered
+        self.has_proof[stale] = self._all_have_proofs = False
+        return filtered._replace(certified=filtered.certified & ~stale[rows])
+
+    def has_moved_since_acting(self) -> bool:
+        stale = self.watch.stale()
+        return stale is not None and (self._stale is None or bool((stale > self._stale).any()))
 
     def act(self, states: Array, actions: Any, rows: Any = EVERY) -> Filtered:
         proposed = self.actions.inputs(actions)
@@ -185,19 +250,28 @@ class Guard:
         self.is_refuted[copies] |= self.has_proof[copies]
         self.has_proof[copies] = self._all_have_proofs = False
 
-    def confirmed(self, filtered: Filtered, next_states: Array, real: Any = True) -> Filtered:
+    def confirmed(
+        self, filtered: Filtered, next_states: Array, real: Any = True, rows: Any = EVERY
+    ) -> Filtered:
         """With best effort no error follows a step that left the set, so mark that step too.
 
         `real` says which copies took a step that ended at their row of `next_states`.
         """
         if self.outside == "error" or not filtered.certified.any():
             return filtered
-        lost = self.pilots.try_out(next_states, filtered.inputs.copy(), self.pilots.memory.copy())
+        memory = self.pilots.memory[rows].copy()
+        lost = self.pilots.try_out(next_states, filtered.inputs.copy(), memory)
         if lost is None:
             return filtered
         lost &= real & ~at_goal(self.shield.system, next_states, maybe=True)
-        self._lose(np.flatnonzero(lost))
+        self._lose(np.arange(len(self.has_proof))[rows][lost])
         return filtered._replace(certified=filtered.certified & ~lost)
+
+    def are_lost(self, states: Array) -> Array:
+        """Which copies' proofs rule out these readings. It changes nothing."""
+        inputs = self.idle(len(states)).inputs
+        lost = self.pilots.try_out(states, inputs, self.pilots.memory.copy())
+        return np.zeros(len(states), bool) if lost is None else lost
 
     def masks(self, states: Array | None) -> Array:
         """For each copy, the listed actions that would pass untouched; all, where none would."""
@@ -217,19 +291,28 @@ class Guard:
         """As `Teacher.record`."""
         if not self.learn:
             return
-        if measurements is not None and not self._all_have_proofs:
+        if (
+            not self._all_have_proofs
+            and not (known := self._known(rows, states, measurements)).all()
+        ):
+            self.teacher.note_jump(rows)
+            rows = np.arange(len(self.has_proof))[rows][known]
+            if measurements is not None:
+                measurements = np.reshape(measurements, (len(states), -1))[known]
+            states, inputs = states[known], inputs[known]
+            next_states = None if next_states is None else next_states[known]
+        self.teacher.record(rows, states, inputs, next_states, measurements)
+        (self._acting or self.shield).certify_if_due()
+
+    def _known(self, rows: Any, states: Array, measurements: Any) -> Array:
+        """Which steps surely began at these states, where the assumptions hold."""
+        known = np.ones(len(states), bool) if self._stale is None else ~self._stale[rows]
+        if measurements is not None:
             # Nothing is assumed outside the box, and only a proof says that the truth is inside.
             system, error = self.shield.system, self.shield.system.sensor_errors
             inside = system.in_box(states - error) & system.in_box(states + error)
-            inside |= self.has_proof[rows]
-            if not inside.all():
-                self.teacher.note_jump(rows)
-                rows = np.arange(len(self.has_proof))[rows][inside]
-                measurements = np.reshape(measurements, (len(states), -1))[inside]
-                states, inputs = states[inside], inputs[inside]
-                next_states = None if next_states is None else next_states[inside]
-        self.teacher.record(rows, states, inputs, next_states, measurements)
-        (self._acting or self.shield).certify_if_due()
+            known &= inside | self.has_proof[rows]
+        return known
 
     def flush(self) -> None:
         self.teacher.flush()

@@ -8,16 +8,18 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import gymnasium
-import numpy as np
 from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper
 
-from safe_gym import SafeGymError, Shield, System
+from safe_gym import SafeGymError, System
 
 from ..patches.nesting import layers
 
-_CHANGES_ACTIONS = {"RepeatAction", "MaxAndSkipObservation", "MaxAndSkipEnv", "StickyActionEnv"}
+_REPEATS = {"RepeatAction", "MaxAndSkipObservation", "MaxAndSkipEnv"}
+_CHANGES_ACTIONS = _REPEATS | {"StickyActionEnv"}
 # No map from observation to state can undo these.
 _HIDES_THE_STATE = {"NormalizeObservation", "DelayObservation", "VecNormalize"}
+
+NEEDS_RESET = "call reset before step; the last reset or step, if any, was refused or failed"
 
 
 def _family(*bases: type) -> Iterator[str]:
@@ -36,6 +38,11 @@ def remote_layer_names(descriptions: Iterable[str]) -> list[str]:
     return re.findall(r"<(\w+)", " ".join(descriptions))
 
 
+def vec_layer_names(venv: Any) -> list[str]:
+    """Those of an SB3 VecEnv, and of each copy in it."""
+    return layer_names(venv, "venv") + remote_layer_names(venv.env_method("__str__"))
+
+
 def require_plant_units(names: Iterable[str], has_state_map: bool) -> None:
     changes_actions = _CHANGES_ACTIONS.union(_family(gymnasium.ActionWrapper, VectorActionWrapper))
     changes_states = set(_HIDES_THE_STATE)
@@ -46,10 +53,15 @@ def require_plant_units(names: Iterable[str], has_state_map: bool) -> None:
             raise SafeGymError(f"this environment already has a {name}; one shield is enough")
         if name in changes_actions or name in changes_states:
             changed = "actions" if name in changes_actions else "observations"
+            for_agents = (
+                "SafeAgent takes a plain action repeat so: RepeatAction(ShieldWrapper(env), n)"
+                if name in _REPEATS
+                else "SafeAgent takes the bare environment, and rescales and normalises by itself"
+            )
             raise SafeGymError(
                 f"wrong wrapper order: {name} changes {changed} between the shield and the plant. "
                 f"The shield goes inside it, in the plant's units: {name}(ShieldWrapper(env)). "
-                "SafeAgent takes the bare environment, and rescales and normalises by itself"
+                f"{for_agents}"
             )
 
 
@@ -71,23 +83,3 @@ def require_observable(system: System, observations: Any, has_state_map: bool) -
             f"observations have shape {observations.shape}, but the plant has {states} state(s). "
             "Pass state=, a function from an observation to the state"
         )
-
-
-def require_faithful_plant(shield: Shield, own_system: Any, observations: Any) -> None:
-    system = shield.system
-    if isinstance(own_system, System) and own_system.dt != system.dt:
-        raise SafeGymError(
-            f"the environment holds each action for dt = {own_system.dt:g}, but the shield "
-            f"certifies dt = {system.dt:g}"
-        )
-    if observations.dtype is not None and observations.dtype.kind == "f":
-        rounding = (
-            float(np.finfo(observations.dtype).eps) / 2 * np.abs(system.state_box).max(axis=1)
-        )
-        too_coarse = rounding > shield.certificate.state_tolerance
-        if too_coarse.any():
-            raise SafeGymError(
-                f"{observations.dtype} observations are too coarse for the cells of "
-                f"states.{system.state_names[too_coarse.argmax()]}. Use float64, shift the state "
-                "so that it is near 0, or lower `cells`"
-            )

@@ -13,14 +13,19 @@ from safe_gym.support.arrays import Array
 
 from . import order
 from .actions import ListedActions
-from .guard import Filtered, Guard, StateMap
+from .guard import Filtered, Guard, StateMap, own_copy
 from .sources import ShieldSource, resolve_shield
 from .tally import Tally
 from .teacher import were_overwritten
 
 
 class VecShieldWrapper(VecEnvWrapper):
-    """`ShieldWrapper` for all copies at once. Their one shield lives in this process."""
+    """`ShieldWrapper` for all copies at once. Their one shield lives in this process.
+
+    `venv` is an SB3 VecEnv, and the other arguments are those of `ShieldWrapper`.
+    """
+
+    stepping: Array | None = None  # The copies that an agent's action repeat still steps.
 
     def __init__(
         self,
@@ -30,26 +35,25 @@ class VecShieldWrapper(VecEnvWrapper):
         state: StateMap | None = None,
         learn: bool = True,
         outside: str = "error",
+        check_dt: bool = True,
     ) -> None:
         super().__init__(venv)
         self.last_infos: list[dict[str, Any]] = []
-        self._attach(Guard(resolve_shield(shield, self._ask), state, learn, outside))
+        self._attach(Guard(resolve_shield(shield, self._ask), state, learn, outside, check_dt))
 
     def use(self, shield: Shield, learn: bool) -> None:
         """Change the shield. Reset after calling it."""
-        self.guard.teacher.finish()
-        self._attach(Guard(shield, self.guard.state_map, learn, self.guard.outside))
+        old = self.guard
+        old.teacher.finish()
+        self._attach(Guard(shield, old.state_map, learn, old.outside, old.check_dt))
 
     def _attach(self, guard: Guard) -> None:
         self.guard, venv = guard, self.venv
-        names = order.layer_names(venv, "venv") + order.remote_layer_names(
-            venv.env_method("__str__")
-        )
         spaces = venv.action_space, venv.observation_space
-        self.guard.attach(names, spaces, self._ask, venv.num_envs)
+        self.guard.attach(venv, order.vec_layer_names(venv), spaces, self._ask, venv.num_envs)
         self._tally = Tally(venv.num_envs)
         self._states: Array | None = None
-        self._step: tuple[Array, Filtered]
+        self._step: tuple[Array, Filtered] | None = None
 
     @property
     def shield(self) -> Shield:
@@ -75,13 +79,15 @@ class VecShieldWrapper(VecEnvWrapper):
 
     def reset(self) -> Any:
         self.guard.announce(self.venv.env_method)
-        self._states = None
+        self._states = self._step = None
+        self.guard.watch.leave(is_step=False)
         observations = self.venv.reset()
-        states = self.guard.states(observations)
+        states = self.guard.first_states(observations)
+        self.guard.watch.settle(states, EVERY, is_step=False)
         self.guard.admit(states)
         self._states = states
         self._tally.clear()
-        return observations
+        return own_copy(observations)
 
     def close(self) -> None:
         super().close()
@@ -89,40 +95,65 @@ class VecShieldWrapper(VecEnvWrapper):
 
     def step_async(self, actions: Array) -> None:
         if self._states is None:
-            raise SafeGymError("call reset before step; the last reset, if any, was refused")
-        self._step = self._states, self.guard.act(self._states, actions)
-        self.guard.announce(self.venv.env_method)
+            raise SafeGymError(order.NEEDS_RESET)
+        guard, rows = self.guard, EVERY if self.stepping is None else self.stepping
+        guard.announce(self.venv.env_method)
+        before = self._states[rows]
+        filtered = guard.step(before, actions, rows)
         self._states = None  # If the step fails, the states are no longer known.
-        self.venv.step_async(self._step[1].actions.copy())
+        guard.watch.leave()
+        self.venv.step_async(filtered.actions.copy())
+        self._step, guard.watch.is_own_turn = (before, filtered), False
 
     def step_wait(self) -> Any:
+        guard, step, self._step = self.guard, self._step, None
+        if step is None:
+            raise SafeGymError("call step_async before each step_wait")
+        if guard.has_moved_since_acting():
+            raise guard.watch.refusal()
+        guard.watch.is_own_turn = True
         try:
             observations, rewards, dones, infos = self.venv.step_wait()
         except Exception as error:
             order.explain_failed_step(error)
             raise
-        self.last_infos = infos
-        before, filtered = self._step
-        self._states = after = self.guard.states(observations)
-        ended: Any = dones.nonzero()[0] if True in dones.tolist() else ()
-        real: Any = True
-        if len(ended):
-            after, real = after.copy(), np.ones(len(infos), bool)
-            after[ended] = self.guard.states([infos[row]["terminal_observation"] for row in ended])
-            real[ended] = ~were_overwritten(before[ended], after[ended], self._states[ended])
-        filtered = self.guard.confirmed(filtered, after, real)
-        for row, info in enumerate(infos):
-            self._tally.note(row, filtered, info, dones[row])
+        self.last_infos, states = infos, guard.states(observations)
+        restarted = dones.nonzero()[0] if True in dones.tolist() else None
+        guard.watch.settle(states, restarted)
+        # Where an episode ends, an alarm from learning must not leave the new start unchecked.
+        self._states = states if restarted is None else None
+        if (rows := self.stepping) is None:
+            self._conclude(EVERY, *step, states, dones, infos)
+        else:
+            self._conclude(rows, *step, states[rows], dones[rows], [infos[row] for row in rows])
+        self._states = states
+        if restarted is not None:
+            guard.admit(states[restarted], restarted)
+        return own_copy(observations), rewards, dones, infos
+
+    def _conclude(
+        self, rows: Any, before: Array, filtered: Filtered, after: Array, dones: Array, infos: Any
+    ) -> None:
+        """Mark, count and learn from the steps of these copies."""
+        guard, real = self.guard, None
+        copies = range(len(infos)) if rows is EVERY else rows
+        if True in dones.tolist():
+            ended = dones.nonzero()[0]
+            restarts, after, real = after[ended], after.copy(), np.ones(len(infos), bool)
+            after[ended] = guard.states([infos[row]["terminal_observation"] for row in ended])
+            real[ended] = ~were_overwritten(before[ended], after[ended], restarts)
+        filtered = guard.confirmed(filtered, after, True if real is None else real, rows)
+        for index, info in enumerate(infos):
+            self._tally.note(copies[index], filtered, index, info, dones[index])
         measurements = None
         if len(infos) == 1:
             if (measurements := infos[0].get("measurement")) is not None:
                 measurements = np.asarray(measurements).reshape(1, -1)
         elif all("measurement" in info for info in infos):
             measurements = np.array([info["measurement"] for info in infos]).reshape(len(infos), -1)
-        if len(ended):
-            values = None if measurements is None else measurements[real]
-            self.guard.record(real, before[real], filtered.inputs[real], after[real], values)
-            self.guard.admit(self._states[ended], ended)
+        if real is None:
+            guard.record(rows, before, filtered.inputs, after, measurements)
         else:
-            self.guard.record(EVERY, before, filtered.inputs, after, measurements)
-        return observations, rewards, dones, infos
+            values = None if measurements is None else measurements[real]
+            rows = np.asarray(copies)[real]
+            guard.record(rows, before[real], filtered.inputs[real], after[real], values)

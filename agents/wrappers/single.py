@@ -13,7 +13,7 @@ from safe_gym.pilot import EVERY
 from safe_gym.support.arrays import Array
 
 from . import order
-from .guard import Guard, StateMap
+from .guard import Guard, StateMap, own_copy
 from .sources import ShieldSource, resolve_shield
 from .tally import Tally
 
@@ -25,11 +25,13 @@ def attribute(env: gymnasium.Env[Any, Any], name: str) -> Any:
 class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     """Projects every action, and learns from every step.
 
+    env: in the plant's units.
     shield: a Shield, a System, or the path of a plant file or a saved shield; by default, the
         environment's own plant.
     state: maps an observation to the state; by default they are the same.
     learn: False leaves the shield as it is, for evaluation.
     outside: at an uncertified state, "error", or "best-effort" with info["certified"] = False.
+    check_dt: False says that an action is held for the plant's `dt`, whatever `env` shows.
     """
 
     def __init__(
@@ -40,6 +42,7 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
         state: StateMap | None = None,
         learn: bool = True,
         outside: str = "error",
+        check_dt: bool = True,
     ) -> None:
         if not isinstance(env, gymnasium.Env):
             raise SafeGymError(
@@ -47,12 +50,18 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
                 "VectorShieldWrapper, and for SB3's VecEnv use VecShieldWrapper"
             )
         RecordConstructorArgs.__init__(
-            self, _disable_deepcopy=True, shield=shield, state=state, learn=learn, outside=outside
+            self,
+            _disable_deepcopy=True,
+            shield=shield,
+            state=state,
+            learn=learn,
+            outside=outside,
+            check_dt=check_dt,
         )
         gymnasium.Wrapper.__init__(self, env)
-        self.guard = Guard(resolve_shield(shield, self._ask), state, learn, outside)
+        self.guard = Guard(resolve_shield(shield, self._ask), state, learn, outside, check_dt)
         names = order.layer_names(env)
-        self.guard.attach(names, (env.action_space, env.observation_space), self._ask)
+        self.guard.attach(env, names, (env.action_space, env.observation_space), self._ask)
         self._resets_itself = "Autoreset" in names
         self._tally = Tally(1)
         self._states: Array | None = None
@@ -68,9 +77,8 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
     def _announce(self) -> None:
         self.guard.announce(lambda method, argument: self._ask(method)(argument))
 
-    def _begin(self, observation: Any) -> None:
+    def _begin(self, states: Array) -> None:
         self._states, self._has_ended = None, False
-        states = self.guard.states([observation])
         self.guard.admit(states)
         self._states = states
         self._tally.clear()
@@ -80,9 +88,12 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
     ) -> tuple[Any, dict[str, Any]]:
         self._announce()
         self._states = None
+        self.guard.watch.leave(is_step=False)
         observation, info = self.env.reset(seed=seed, options=options)
-        self._begin(observation)
-        return observation, info
+        states = self.guard.first_states([observation])
+        self.guard.watch.settle(states, EVERY, is_step=False)
+        self._begin(states)
+        return own_copy(observation), info
 
     def close(self) -> None:
         super().close()
@@ -95,12 +106,13 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         before, had_ended = self._states, self._has_ended
         if before is None:
-            raise SafeGymError("call reset before step; the last reset, if any, was refused")
+            raise SafeGymError(order.NEEDS_RESET)
         restarts = had_ended and self._resets_itself  # Then the action is ignored.
-        filtered = self.guard.idle(1) if restarts else self.guard.act(before, action)
         if had_ended:
             self._announce()
+        filtered = self.guard.idle(1) if restarts else self.guard.step(before, action)
         self._states = None  # If the step fails, the state is no longer known.
+        self.guard.watch.leave()
         try:
             result = self.env.step(filtered.actions[0].copy())
             observation, reward, terminated, truncated, info = result
@@ -108,17 +120,19 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
             order.explain_failed_step(error)
             raise
         info = dict(info)
-        self._states, self._has_ended = self.guard.states([observation]), terminated or truncated
+        after = self.guard.states([observation])
+        self.guard.watch.settle(after, EVERY if had_ended else None)
+        self._states, self._has_ended = after, terminated or truncated
         if not restarts:
             filtered = self.guard.confirmed(filtered, self._states)
-        self._tally.note(0, filtered, info, self._has_ended)
+        self._tally.note(0, filtered, 0, info, self._has_ended)
         measurement = info.get("measurement")
         if measurement is not None:
             measurement = np.asarray(measurement).ravel()
         if restarts:
-            self._begin(observation)
+            self._begin(after)
         elif not had_ended:
             self.guard.record(EVERY, before, filtered.inputs, self._states, measurement)
         elif measurement is not None:  # Past its end, any environment may jump to a new start.
             self.guard.record(EVERY, before, filtered.inputs, None, measurement)
-        return observation, reward, terminated, truncated, info
+        return own_copy(observation), reward, terminated, truncated, info

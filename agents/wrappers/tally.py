@@ -18,11 +18,13 @@ class Tally:
     def clear(self, rows: Any = slice(None)) -> None:
         self.cost[rows] = self.corrections[rows] = 0
 
-    def note(self, row: int, filtered: Filtered, info: dict[str, Any], done: bool) -> None:
-        """Count one copy's step, and add the shield's entries to its `info`."""
-        info["executed_action"] = filtered.actions[row].copy()
-        info["intervened"] = intervened = bool(filtered.intervened[row])
-        info["certified"] = bool(filtered.certified[row])
+    def note(
+        self, row: int, filtered: Filtered, index: int, info: dict[str, Any], done: bool
+    ) -> None:
+        """Count a copy's step, at `index` in `filtered`, and add the shield's entries to `info`."""
+        info["executed_action"] = filtered.actions[index].copy()
+        info["intervened"] = intervened = bool(filtered.intervened[index])
+        info["certified"] = bool(filtered.certified[index])
         if cost := info.get("cost"):
             self.cost[row] += cost
         if intervened:

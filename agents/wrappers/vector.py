@@ -13,14 +13,17 @@ from safe_gym.pilot import EVERY
 from safe_gym.support.arrays import Array, require_same_length
 
 from . import order
-from .guard import Filtered, Guard, StateMap
+from .guard import Filtered, Guard, StateMap, own_copy
 from .sources import ShieldSource, resolve_shield
 from .tally import Tally
 from .teacher import were_overwritten
 
 
 class VectorShieldWrapper(VectorWrapper):
-    """`ShieldWrapper` for all copies at once, in any autoreset mode. They share one shield."""
+    """`ShieldWrapper` for all copies at once, in any autoreset mode. They share one shield.
+
+    `env` is a Gymnasium vector, and the other arguments are those of `ShieldWrapper`.
+    """
 
     def __init__(
         self,
@@ -30,12 +33,13 @@ class VectorShieldWrapper(VectorWrapper):
         state: StateMap | None = None,
         learn: bool = True,
         outside: str = "error",
+        check_dt: bool = True,
     ) -> None:
         super().__init__(env)
-        self._guard = Guard(resolve_shield(shield, self._ask), state, learn, outside)
+        self._guard = Guard(resolve_shield(shield, self._ask), state, learn, outside, check_dt)
         names = order.layer_names(env) + order.remote_layer_names(map(str, self._call("__str__")))
         spaces = env.single_action_space, env.single_observation_space
-        self._guard.attach(names, spaces, self._ask, env.num_envs)
+        self._guard.attach(env, names, spaces, self._ask, env.num_envs)
         # Gymnasium's vectors share one metadata dict among all of a class, so prefer the attribute.
         mode = getattr(env.unwrapped, "autoreset_mode", env.metadata.get("autoreset_mode"))
         if mode is None:
@@ -64,34 +68,49 @@ class VectorShieldWrapper(VectorWrapper):
             return getattr(base, name, None)
         return base.get_attr(name)[0] if all(base.call("has_wrapper_attr", name)) else None
 
-    def _states_of(self, observations: Any) -> Array:
-        if self._guard.state_map is not None:
-            observations = iterate(self.env.observation_space, observations)
-        return self._guard.states(observations)
+    def _each_of(self, observations: Any) -> Any:
+        if self._guard.state_map is None:
+            return observations
+        return iterate(self.env.observation_space, observations)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        rows = (options or {}).get("reset_mask", EVERY)
+        rows, watch = (options or {}).get("reset_mask", EVERY), self._guard.watch
         self._guard.announce(self._call)
-        self._states = None
+        before, self._states = self._states, None
+        if rows is not EVERY and before is not None:
+            watch.stale()  # The other copies stay stale, if they are.
+        watch.leave(is_step=False)
         observations, info = self.env.reset(seed=seed, options=options)
-        states = self._states_of(observations)
-        self._guard.admit(states[rows], rows)
-        self._states, self._ended[rows] = states, False
+        states = self._guard.first_states(self._each_of(observations))
+        if before is None:
+            watch.distrust(EVERY, "a copy was left out of the reset that it needs")
+        elif rows is not EVERY:
+            watch.distrust((states != before).any(axis=1), "a reset ignored its `reset_mask`")
+        watch.settle(states, rows, is_step=False)
+        self._ended[rows] = False
+        try:
+            self._guard.admit(states[rows], rows)
+        except SafeGymError:
+            if rows is not EVERY:  # The others may go on once these have been reset again.
+                self._states = states
+                watch.distrust(rows, "its last start was refused")
+            raise
+        self._states = states
         self._tally.clear(rows)
-        return observations, info
+        return own_copy(observations), info
 
     def _filter(self, states: Array, actions: Any) -> Filtered:
         if not self._ended.any():
-            return self._guard.act(states, actions)
+            return self._guard.step(states, actions)
         if self._mode == AutoresetMode.DISABLED:
             raise SafeGymError("a copy has ended and autoreset is disabled: reset it before step")
         # A copy that is about to reset ignores its action.
         require_same_length(states, self._guard.actions.inputs(actions), "actions")
         rows, result = ~self._ended, self._guard.idle(len(states))
         if rows.any():
-            acting = self._guard.act(
+            acting = self._guard.step(
                 states[rows], np.reshape(actions, result.actions.shape)[rows], rows
             )
             result = result._replace(actions=result.actions.astype(acting.actions.dtype))
@@ -106,22 +125,26 @@ class VectorShieldWrapper(VectorWrapper):
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         before, restarting = self._states, self._ended
         if before is None:
-            raise SafeGymError("call reset before step; the last reset, if any, was refused")
-        filtered = self._filter(before, actions)
+            raise SafeGymError(order.NEEDS_RESET)
         self._guard.announce(self._call)
+        filtered = self._filter(before, actions)
         self._states = None  # If the step fails, the states are no longer known.
+        self._guard.watch.leave()
         try:
             result = self.env.step(filtered.actions.copy())
         except Exception as error:
             order.explain_failed_step(error)
             raise
         observations, rewards, terminated, truncated, info = result
-        self._states = after = self._states_of(observations)
+        after = self._guard.states(self._each_of(observations))
         done, is_same_step = terminated | truncated, self._mode == AutoresetMode.SAME_STEP
         self._ended = np.zeros_like(done) if is_same_step else done
         # In mode SAME_STEP, what belongs to an episode's last step is set aside under "final_".
         fresh = done if is_same_step else restarting
-        if not fresh.any():
+        has_fresh = fresh.any()
+        self._guard.watch.settle(after, fresh if has_fresh else None)
+        if not has_fresh:
+            self._states = after
             filtered = self._guard.confirmed(filtered, after)
             self._learn(EVERY, before, filtered, after, info)
         else:
@@ -134,8 +157,10 @@ class VectorShieldWrapper(VectorWrapper):
             if is_same_step:
                 self._learn(done & real, before, filtered, last, info["final_info"])
                 self._count_cost(done & ~real, info["final_info"])
+            self._states = after  # Not sooner: an alarm above would leave new starts unchecked.
             self._guard.admit(after[fresh], fresh)
-        return observations, rewards, terminated, truncated, info | self._entries(filtered, done)
+        info = info | self._entries(filtered, done)
+        return own_copy(observations), rewards, terminated, truncated, info
 
     def _count_cost(self, rows: Any, info: dict[str, Any]) -> None:
         if "cost" in info:
