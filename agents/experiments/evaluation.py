@@ -80,14 +80,7 @@ def summarise(episodes: list[Episode]) -> dict[str, Any]:
 
 
 def _guarded(env: gymnasium.Env[Any, Any], guard: Guard, filters: bool) -> gymnasium.Env[Any, Any]:
-    wrapper = ShieldWrapper(
-        env,
-        guard.shield,
-        state=guard.state_map,
-        learn=False,
-        outside=guard.outside,
-        check_dt=guard.check_dt,
-    )
+    wrapper = ShieldWrapper(env, guard.shield, learn=False, **guard.options)
     if filters:
         return wrapper
     wrapper.reset(seed=0)  # Leaves the plant with the same starts as it has behind the shield.

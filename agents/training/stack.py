@@ -67,14 +67,7 @@ def vector_of(copies: Sequence[Copy]) -> DummyVecEnv:
 
 
 def shielded(plant: VecEnv, guard: Guard, learn: bool) -> VecShieldWrapper:
-    return VecShieldWrapper(
-        plant,
-        guard.shield,
-        state=guard.state_map,
-        learn=learn,
-        outside=guard.outside,
-        check_dt=guard.check_dt,
-    )
+    return VecShieldWrapper(plant, guard.shield, learn=learn, **guard.options)
 
 
 def repeated(recorder: Recorder, times: int) -> VecEnv:

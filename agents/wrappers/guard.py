@@ -97,6 +97,11 @@ class Guard:
         self._start_certified = bool(ask("start_certified"))
         self._make_room(copies)
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords that give another wrapper the same view of its plant."""
+        return {"state": self.state_map, "outside": self.outside, "check_dt": self.check_dt}
+
     def fork(self, copies: int) -> Guard:
         """One that acts in the same way for other copies, and teaches nothing."""
         other = Guard(self.shield, self.state_map, False, self.outside)

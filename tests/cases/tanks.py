@@ -89,10 +89,10 @@ class BufferTank(Tank):
 
 class NestedTank(Tank):
     def set_level(self, level):
-        self._engine = SimpleNamespace(bodies=[{"name": "tank", "_levels": (level, 7.0)}])
+        self._engine = SimpleNamespace(_bodies=[{"name": "tank", "_levels": (level, 7.0)}])
 
     def height(self):
-        return self._engine.bodies[0]["_levels"][0]
+        return self._engine._bodies[0]["_levels"][0]
 
 
 class CentimetreTank(Tank):
