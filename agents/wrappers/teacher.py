@@ -36,8 +36,18 @@ class Teacher:
         self._shield, self._steps = shield, 0
         self._is_replaying = self._has_warned = False
         self._episodes = np.zeros(copies, np.int64)
+        self._averages = structure(system).averages
+        # For each copy, the steps since one lost its outcome, and between the last two that did.
+        self._since_loss, self._between_losses = np.zeros(copies, np.int64), np.full(copies, -1)
         self._waiting: list[tuple[Array, ...]] = []
+        self._are_averaged: list[Array] = []
         self._waiting_count, self._waiting_are_measured = 0, False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle knows nothing of losses, and its waiting steps are not averaged."""
+        vars(self).update(vars(Teacher(state["_shield"], len(state["_copies"]))) | state)
+        if self._averages and not self._are_averaged:
+            self._are_averaged = [np.zeros(self._waiting_count, bool)]
 
     def note_jump(self, rows: Any) -> None:
         """These copies' next steps do not continue their last."""
@@ -46,26 +56,49 @@ class Teacher:
     def record(
         self, rows: Any, states: Array, inputs: Array, next_states: Any, measurements: Any
     ) -> None:
-        """Learn from real steps of these copies. `next_states` is None if they may be resets."""
+        """Learn from real steps of these copies. `next_states` is None if they may be resets.
+
+        Give every step that was taken, however it ended: an average must account for each.
+        """
         if not (self._has_work and len(states)):
             return
         copies = self._copies[rows]
         is_measured = measurements is not None and self._takes_measurements
         if is_measured:
             self._measure(copies, states, measurements)
-        if next_states is None:
+        is_lost, was_needed = next_states is None, self._always_needs_steps
+        if is_lost:
             self.note_jump(rows)
-        elif not is_measured or self._always_needs_steps or self._is_replaying:
+        if (is_lost and not self._averages) or (
+            is_measured and not (was_needed or self._is_replaying)
+        ):
+            return
+        if is_lost:
+            next_states = np.full(states.shape, np.nan)
+        else:
             require_finite(next_states, "the states after a step")
-            if is_measured != self._waiting_are_measured:
-                self.flush()
-            parts = states, inputs, next_states, copies, self._episodes[rows]
-            self._waiting.append(tuple(part.copy() for part in parts))
-            self._waiting_count += len(states)
-            self._waiting_are_measured = is_measured
-            batch = min(max(self._shield.samples // 16, _LEAST_BATCH), _LARGEST_BATCH)
-            if self._waiting_count >= max(batch, self._least_batch):
-                self.flush()
+        if is_measured != self._waiting_are_measured:
+            self.flush()
+        parts = states, inputs, next_states, copies, self._episodes[rows]
+        self._waiting.append(tuple(part.copy() for part in parts))
+        if self._averages:
+            # Whether a measurement comes may depend on the outcome, so it must not pick the steps.
+            self._always_needs_steps = True
+            self._are_averaged.append(self._is_averaged(copies, is_lost) & was_needed)
+        self._waiting_count += len(states)
+        self._waiting_are_measured = is_measured
+        batch = min(max(self._shield.samples // 16, _LEAST_BATCH), _LARGEST_BATCH)
+        if self._waiting_count >= max(batch, self._least_batch):
+            self.flush()
+
+    def _is_averaged(self, copies: Array, is_lost: bool) -> Array:
+        """A loss costs nothing if its step is passed over beforehand, as a time limit allows."""
+        since = self._since_loss[copies]
+        is_due = since == self._between_losses[copies]
+        self._since_loss[copies] = 0 if is_lost else since + 1
+        if is_lost:
+            self._between_losses[copies] = since
+        return np.asarray(~is_due)
 
     def _measure(self, copies: Array, states: Array, measurements: Any) -> None:
         system = self._shield.system
@@ -105,8 +138,11 @@ class Teacher:
         copies, episodes = copies[order], episodes[order]
         continues = (np.diff(copies, prepend=-1) == 0) & (np.diff(episodes, prepend=-1) == 0)
         states, inputs, next_states = (part[order] for part in steps)
+        flags, self._are_averaged = self._are_averaged, []
+        is_averaged = np.concatenate(flags)[order] if flags else False
         system, origin = self._shield.system, (self._streams, copies)
-        observed = Steps.observed(system, states, inputs, next_states, system.precision, continues)
+        parts = states, inputs, next_states, system.precision, continues
+        observed = Steps.observed(system, *parts, is_averaged=is_averaged)
         self._shield.take_transitions(observed, origin, is_counted=not self._waiting_are_measured)
 
 

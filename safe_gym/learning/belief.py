@@ -12,6 +12,7 @@ from ..errors import AssumptionError
 from ..plant.system import System
 from ..plant.unknown import SlopeUnknown, Unknown
 from ..support.arrays import Array
+from ..support.files import shaped
 from ..support.threads import Lock, one_blas_thread
 from . import replay
 from .estimators import Estimator, KernelEstimator, SlopeEstimator
@@ -65,6 +66,7 @@ class Belief:
         self._measurements = FromMeasurements(system, self._estimators, self._screen)
         self._steps = FromTransitions(system, self._estimators, self.parameters, self._screen)
         self._steps.recent = Steps.stored(system, _prefixed(stored, "recent_"))
+        self._steps.losses = shaped(stored.get("losses", np.zeros(2)), (2,), np.float64)
         self.logged_rows = stored.get("logged_rows", np.empty(0, np.uint64))
         self._steps.refutation = str(stored.get("refutation", ""))
         self.count, tightened = map(int, stored.get("samples", (0, 0)))
@@ -78,7 +80,8 @@ class Belief:
             "is_loose": self._tightened < self.revision,
             "refutation": self._steps.refutation,
             "logged_rows": self.logged_rows,
-            **{f"recent_{name}": part for name, part in self._steps.recent._asdict().items()},
+            "losses": self._steps.losses,
+            **{f"recent_{name}": part for name, part in self._steps.recent.to_arrays().items()},
         }
         for index, estimator in enumerate(self._estimators):
             arrays |= {f"gp{index}_{name}": part for name, part in estimator.to_arrays().items()}

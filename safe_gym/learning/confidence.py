@@ -1,8 +1,27 @@
-"""How large a sum of noise can be, at every length at once."""
+"""How large a sum of noise can be, at every length at once, and the samples that make one."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..support.arrays import Array
+
+
+class PlannedSamples(NamedTuple):
+    """Samples of one unknown whose bias, or whose loss, may depend on their bounded noise."""
+
+    points: Array
+    values: Array
+    bias: Array
+    noise: Array  # Half its range.
+    noise_middle: Array
+    planned_bias: Array  # Known before the noise, so it sets the weight.
+    is_lost: Array  # Then the value and the bias mean nothing.
+
+    def take(self, rows: Array) -> PlannedSamples:
+        return PlannedSamples(*(part[rows] for part in self))
 
 
 def noise_radius(variance: Array, scale: Array | float, delta: float) -> Array:

@@ -17,10 +17,11 @@ from ..plant.unknown import SlopeUnknown, Unknown
 from ..support.arrays import Array
 from ..support.files import shaped
 from . import slopes
+from .confidence import PlannedSamples
 from .gp import monitor
 from .gp.band import Band
 from .gp.basis import Basis, choose_basis
-from .gp.regression import Regression
+from .gp.regression import LOSS_PRICE, Regression
 
 _MONITOR_SHARE = 0.02
 
@@ -39,6 +40,13 @@ class Estimator(ABC):
 
     @abstractmethod
     def add(self, points: Array, values: Array, bias: Array, noise: Array | float) -> None: ...
+
+    @abstractmethod
+    def add_planned(self, samples: PlannedSamples) -> None: ...
+
+    def lasting_harm(self, lost_share: float) -> float:
+        """The bias, in units of the noise, that does later samples as much harm as such losses."""
+        return 0.0
 
     @abstractmethod
     def tighter(self) -> Band:
@@ -82,15 +90,24 @@ class KernelEstimator(Estimator):
         self._gp = Regression(unknown, basis)
         self._gp.factor = shaped(stored["factor"], (size + 1, size + 1), np.float64)
         self._gp.count, self._gp.squared_bias = int(stored["count"]), float(stored["bias"])
+        self._gp.lost = int(stored.get("lost", 0))
         self.band = stored_band(Band.prior(unknown, axes), stored["band"])
 
     def to_arrays(self) -> dict[str, Any]:
         gp = self._gp
-        sums = {"factor": gp.factor, "count": gp.count, "bias": gp.squared_bias}
+        sums = {"factor": gp.factor, "count": gp.count, "bias": gp.squared_bias, "lost": gp.lost}
         return super().to_arrays() | sums | {"centres": gp.basis.centres, "basis": gp.basis.factor}
 
     def add(self, points: Array, values: Array, bias: Array, noise: Array | float) -> None:
         self._gp.add(points, values, bias, noise)
+
+    def add_planned(self, samples: PlannedSamples) -> None:
+        kept = samples.take(~samples.is_lost)
+        self._gp.add(kept.points, kept.values, kept.bias, kept.noise, kept.planned_bias)
+        self._gp.lost += int(np.count_nonzero(samples.noise[samples.is_lost]))
+
+    def lasting_harm(self, lost_share: float) -> float:
+        return float(np.sqrt(LOSS_PRICE * lost_share))
 
     def tighter(self) -> Band:
         nodes = self._gp.at_nodes(self._gp.beta(self._beta, self._band_delta))
@@ -131,6 +148,9 @@ class SlopeEstimator(Estimator):
 
     def add(self, points: Array, values: Array, bias: Array, noise: Array | float) -> None:
         self._means.add(points, values, bias, noise)
+
+    def add_planned(self, samples: PlannedSamples) -> None:
+        self._means.add_planned(samples)
 
     def _cut(self) -> Band:
         return slopes.enveloped(self.band, self._wraps, *self._means.bounds(self._delta))

@@ -8,12 +8,13 @@ import numpy as np
 
 from ..errors import AssumptionError
 from ..plant.system import System
-from ..plant.unknown import Unknown
+from ..plant.unknown import AnyUnknown, Unknown
 from ..support.arrays import Array
 from ..support.threads import one_blas_thread
 from . import replay
+from .confidence import PlannedSamples
 from .estimators import Estimator
-from .transitions import regressors, strips
+from .transitions import averaging, regressors, strips
 from .transitions.parameters import Parameters
 from .transitions.set_membership import explain
 from .transitions.steps import Knowledge, Steps
@@ -22,6 +23,7 @@ from .transitions.structure import structure
 _DIRECT_CHUNK, _LEAST_CHUNK, _MOST_CHUNK = 20_000, 256, 4096
 _RECENT_STEPS = 256  # They are explained again with each new batch, as the bounds narrow.
 _USEFUL_BIAS = 1 / 8  # Of the band's width. Samples with more would only swell beta.
+_MEMORY_OF_LOSSES = 4096  # Steps.
 
 
 class FromTransitions:
@@ -36,6 +38,11 @@ class FromTransitions:
         self._parameters, self._screen = parameters, screen
         self.recent = Steps.stored(system, {})
         self.refutation = ""  # What the transitions have shown to be false, if anything.
+        self.losses = np.zeros(2)  # Of the recent terms of averages: those lost, and all.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"losses": np.zeros(2)} | state)
+        self.recent = Steps.stored(self._system, self.recent.to_arrays())
 
     def add(self, steps: Steps, origin: replay.Origin | None) -> int:
         """Learn from transitions, and return how many said something."""
@@ -45,13 +52,21 @@ class FromTransitions:
             part = slice(start, start + size)
             chunk, start = steps.take(part), start + size
             with one_blas_thread(), np.errstate(all="ignore"):
+                if shape.averages:
+                    counts = chunk.is_averaged
+                    self._average(
+                        chunk.take(counts), origin and (origin[0], origin[1][part][counts])
+                    )
+                chunk = chunk.without_lost()
+                if not len(chunk.states):
+                    continue
                 if not shape.formulas:
                     states = chunk.states, chunk.next_states, chunk.error
                     used += int(regressors.stays_inside(self._system, *states).sum())
                 elif shape.is_direct:
                     used += self._take_direct(chunk)
                 else:
-                    used += self._take_jointly(chunk, origin and (origin[0], origin[1][part]))
+                    used += self._take_jointly(chunk)
         return used
 
     @property
@@ -72,14 +87,12 @@ class FromTransitions:
 
     def _take_estimates(self, index: int, found: strips.Estimates, kept: Array, noise: Any) -> None:
         unknown = self._system.unknowns[index]
-        bias = np.maximum(found.bias[kept, index] - unknown.tolerance, 0.0)  # It is added again.
+        bias = _own_bias(found, index, unknown)[kept]
         points = found.states[kept][:, unknown.axes]
         self._estimators[index].add(points, found.values[kept, index], bias, noise)
 
-    def _take_jointly(self, steps: Steps, origin: replay.Origin | None) -> int:
+    def _take_jointly(self, steps: Steps) -> int:
         system, count = self._system, len(steps.states)
-        if system.is_zero_mean.any():
-            self._average(steps, origin)
         context = self.recent.then(steps)
         self.recent = context.take(slice(-_RECENT_STEPS, None))
         try:
@@ -101,18 +114,44 @@ class FromTransitions:
     def _average(self, steps: Steps, origin: replay.Origin | None) -> None:
         """Each choice here precedes the step's own disturbances, or they would not cancel."""
         system, k = self._system, len(self._system.unknowns)
-        linear = regressors.noisy_strips(self._knowledge, steps)
+        if not len(steps.states):
+            return
         doubt = replay.doubt(origin, k) + np.zeros(len(steps.states))
-        linear = linear._replace(noise=linear.noise * doubt[:, None, None])
-        residuals = strips.surprise(linear)
-        samples, is_exact = np.column_stack([steps.states, residuals]), np.isfinite(residuals)
-        is_fresh = self._screen.fresh(k, samples, residuals, is_exact, origin, may_tie=True)
-        linear = linear.take(is_fresh)
+        terms = averaging.terms(self._knowledge, steps, doubt)
+        is_lost = terms.is_lost.any(axis=1)
+        residuals = np.where(is_lost, 0.0, strips.surprise(terms.seen))
+        samples = np.column_stack([steps.states, residuals])
+        is_exact = np.isfinite(residuals) & ~is_lost
+        terms = terms.take(
+            self._screen.fresh(k, samples, residuals, is_exact, origin, may_tie=True)
+        )
         if system.parameter_names:
-            each = strips.mixed(linear, strips.gains(linear, slice(k))[:, k:])
-            self._parameters.accumulate(strips.without_unknowns(each, k))
+            each = terms.mixed(strips.gains(terms.planned, slice(k))[:, k:])
+            self._parameters.accumulate(strips.without_unknowns(each.at_worst(), k))
         if k:
-            found = strips.estimates(linear, k)
-            useful = found.bias < 2 * _USEFUL_BIAS * linear.z.width[:, :k]
-            for index, kept in enumerate(useful.T):
-                self._take_estimates(index, found, kept, found.noise[kept, index])
+            self._average_unknowns(terms.mixed(strips.isolating(terms.planned, k)))
+        fading = np.exp(-len(steps.states) / _MEMORY_OF_LOSSES)
+        self.losses = fading * self.losses + [np.count_nonzero(is_lost), len(steps.states)]
+
+    def _average_unknowns(self, terms: averaging.Terms) -> None:
+        planned, seen = strips.solved(terms.planned), strips.solved(terms.seen)
+        lost_share, middles = self.losses[0] / max(self.losses[1], 1.0), terms.noise_middle
+        for index, unknown in enumerate(self._system.unknowns):
+            estimator, noise = self._estimators[index], planned.noise[:, index]
+            harm = planned.bias[:, index] + noise * estimator.lasting_harm(lost_share)
+            counts = harm < 2 * _USEFUL_BIAS * terms.planned.z.width[:, index]
+            samples = PlannedSamples(
+                points=planned.states[:, unknown.axes],
+                values=seen.values[:, index],
+                bias=_own_bias(seen, index, unknown),
+                noise=noise,
+                noise_middle=middles[:, index],
+                planned_bias=_own_bias(planned, index, unknown),
+                is_lost=terms.is_lost[:, index],
+            )
+            estimator.add_planned(samples.take(counts))
+
+
+def _own_bias(found: strips.Estimates, index: int, unknown: AnyUnknown) -> Array:
+    """Without the tolerance, which an estimator adds again."""
+    return np.asarray(np.maximum(found.bias[:, index] - unknown.tolerance, 0.0))

@@ -83,9 +83,14 @@ def _ones(bits: Any) -> int:
 
 
 @compiled_inner
+def _slot(table: Array, key: Any) -> Any:
+    return _mixed(_mixed(key)) & np.uint64(len(table) - 1)
+
+
+@compiled_inner
 def _recalls(table: Array, key: Any, entry: Any, mismatches: int) -> bool:
     """Whether the table has nearly this entry. A slot keeps its first entry and its latest."""
-    slot = _mixed(_mixed(key)) & np.uint64(len(table) - 1)
+    slot = _slot(table, key)
     first, latest = table[slot, 0], table[slot, 1]
     table[slot, 1 if first else 0] = entry
     return min(_ones(first ^ entry), _ones(latest ^ entry)) <= mismatches
@@ -129,27 +134,34 @@ def _find_repeats(
     samples: Array,
     is_exact: Array,
     may_tie: bool,
+    arrivals: Array,
     residuals: Array,
     kept: Array,
 ) -> None:
-    """Leave out a held value, and the few samples that follow an exact repeat."""
+    """Leave out a value that is held as the state moves, and what follows an exact repeat."""
+    everyone = arrivals[0]
     for row in range(len(samples)):
-        if not is_exact[row]:
-            continue
         stream, value = streams[sources[row]], samples[row, -1]
-        if value == stream["before"] and not stream["held"]:
-            stream["ties"] = 1  # It came back after one sample, which no held sensor does.
-        if value == stream["value"] and not (may_tie or stream["ties"]):
-            kept[row], residuals[row] = False, np.nan
-            stream["held"] += 1
-            continue
-        stream["before"], stream["value"], stream["held"] = stream["value"], value, 0
         if stream["pause"]:
             stream["pause"] -= 1
             kept[row] = False
+        if not is_exact[row]:
+            continue
         mark = _ONE
         for column in range(samples.shape[1]):
             mark = _mixed(mark + samples[row, column])
+        if value == stream["before"] and not stream["held"]:
+            everyone["ties"] = 1  # It came back after one sample, which no held sensor does.
+        if value == stream["value"] and not (may_tie or everyone["ties"]):
+            stream["held"] += 1
+            slot = _slot(table, mark)
+            if mark == table[slot, 0] or mark == table[slot, 1]:
+                # At one state the next sample can go in its place, and so each run counts once.
+                stream["pause"] = max(stream["pause"], 1)
+            else:
+                kept[row], residuals[row] = False, np.nan
+            continue
+        stream["before"], stream["value"], stream["held"] = stream["value"], value, 0
         if _recalls(table, mark, mark, 0):
             stream["pause"] = _PAUSE
 
@@ -191,7 +203,8 @@ class Screen:
         streams, sources = origin or everyone
         own, kept, residuals = streams[:, column], np.ones(len(samples), bool), residuals.copy()
         bits = np.ascontiguousarray(samples).view(np.uint64)
-        _find_repeats(table, own, sources, bits, is_exact, may_tie, residuals, kept)
+        shared = everyone[0][:, column]
+        _find_repeats(table, own, sources, bits, is_exact, may_tie, shared, residuals, kept)
         rests = 0
         for salt, (streams, sources) in enumerate([everyone, origin] if origin else [everyone]):
             key = np.uint64(_mixed(np.uint64(2 * column + salt + 1)))

@@ -10,7 +10,7 @@ import numpy as np
 from ..expressions.interval import Interval
 from ..plant.unknown import SlopeUnknown
 from ..support.arrays import Array
-from .confidence import noise_radius
+from .confidence import PlannedSamples, noise_radius
 from .gp.band import Band
 
 _NODES = {1: 2049, 2: 129, 3: 33}  # Along each axis, by the number of axes.
@@ -68,18 +68,30 @@ class Means:
         # The sums of each sample's weight times 1, its value, its bias, and its weighted variance.
         self.sums = np.zeros((4, *map(len, prior.axes)))
 
-    def add(self, points: Array, values: Array, bias: Array, noise: Array | float) -> None:
-        index, change = _nearest(self._prior, points)
-        size = self._prior.unknown.max_value
-        weight = np.maximum(np.maximum(noise, bias), 1e-7 * size) ** -2.0
-        terms: tuple[Any, ...] = (
-            1.0,
-            values,
-            bias + change + 1e-9 * np.abs(values),
-            weight * noise**2,
-        )
+    def _weight(self, bias: Array, noise: Array | float) -> Array:
+        least = 1e-7 * self._prior.unknown.max_value
+        return np.asarray(np.maximum(np.maximum(noise, bias), least) ** -2.0)
+
+    def _sum(self, index: tuple[Array, ...], weight: Array, terms: tuple[Any, ...]) -> None:
         for total, term in zip(self.sums, terms, strict=True):
             np.add.at(total, index, weight * term)
+
+    def add(self, points: Array, values: Array, bias: Array, noise: Array | float) -> None:
+        self._add(points, values, bias, noise, self._weight(bias, noise))
+
+    def _add(self, points: Array, values: Array, bias: Array, noise: Any, weight: Array) -> None:
+        index, change = _nearest(self._prior, points)
+        error = bias + change + 1e-9 * np.abs(values)
+        self._sum(index, weight, (1.0, values, error, weight * noise**2))
+
+    def add_planned(self, samples: PlannedSamples) -> None:
+        kept, lost = samples.take(~samples.is_lost), samples.take(samples.is_lost)
+        weight = self._weight(kept.planned_bias, kept.noise)
+        self._add(kept.points, kept.values, kept.bias, kept.noise, weight)
+        # A lost sample's noise stays in the sum, as anything in its range.
+        weight, middle = self._weight(lost.planned_bias, lost.noise), lost.noise_middle
+        terms = 0.0, middle, lost.noise + 1e-9 * np.abs(middle), weight * lost.noise**2
+        self._sum(_nearest(self._prior, lost.points)[0], weight, terms)
 
     def bounds(self, delta: float) -> tuple[Array, Interval]:
         """Points and bounds there, from the means over blocks of 1, 2, 4, ... nodes a side."""

@@ -21,7 +21,8 @@ from .formats.digest import digest
 from .formats.files import read_table
 from .formats.table import Progress
 from .selection import repeats
-from .selection.measurements import Measurements, read_measurements
+from .selection.measurements import Measurements, read_measurements, without_old
+from .selection.starts import Starts, within_copy
 from .selection.steps import Steps, WrongModelError, read_steps
 from .selection.tally import Tally
 from .selection.variables import Precision, Variables, stated_precision
@@ -135,12 +136,13 @@ def feed(shield: Shield, log: Log) -> list[Tally]:
     with files.blaming(log.path), shield.lock:
         known, tallies, has_old_rows = shield.logged_rows, [], False
         for samples in kinds:
-            is_new, tally = ~repeats.among(samples.fingerprints, known), samples.tally.copy()
-            tally.skip(samples.rows[~is_new], "that the shield has had from an earlier log")
-            if is_new.any() and isinstance(samples, Steps):
-                _teach_steps(shield, samples, is_new, tally, is_measured)
-            elif is_new.any() and isinstance(samples, Measurements):
-                _teach_measurements(shield, samples, is_new)
+            is_old, is_match = repeats.among(samples.fingerprints, known)
+            is_new, tally = ~is_old, samples.tally.copy()
+            tally.skip(samples.rows[is_old], "that the shield has had from an earlier log")
+            if isinstance(samples, Steps):
+                _teach_steps(shield, samples, is_new, is_match, tally, is_measured)
+            elif is_new.any():
+                _teach_measurements(shield, without_old(shield.system, samples, is_new, tally))
             if tally.used or not is_new.all():
                 shield.logged_rows = repeats.merged(shield.logged_rows, samples.fingerprints)
             tallies.append(tally)
@@ -152,19 +154,54 @@ def feed(shield: Shield, log: Log) -> list[Tally]:
 
 
 def _teach_steps(
-    shield: Shield, steps: Steps, rows: Array, tally: Tally, is_measured: bool
+    shield: Shield, steps: Steps, is_new: Array, is_match: Array, tally: Tally, is_measured: bool
 ) -> None:
-    if is_measured:
+    if is_measured and is_new.any():
         shield.bounds(steps.states[0])  # This brings the bands up to date.
-    continues = steps.continues & np.append(False, rows[:-1])
+    continues = steps.continues & np.append(False, is_new[:-1])
     parts = steps.states, steps.actions, steps.next_states, steps.precision, continues
-    observed = Transitions.observed(shield.system, *(each[rows] for each in parts))
+    observed = Transitions.observed(shield.system, *(each[is_new] for each in parts))
+    if (starts := steps.starts) is not None:
+        is_averaged = starts.is_averaged & ~within_copy(starts, steps.rows[is_match])
+        starts = starts._replace(is_averaged=is_averaged)
+        observed = _with_lost(shield.system, observed, steps.rows[is_new], starts)
+        _note_losses(shield.system, observed, tally)
     used = shield.take_transitions(observed, is_counted=not is_measured)
     tally.count(tally.used - used, "whose path may leave the state box, or cannot be bounded")
 
 
-def _teach_measurements(shield: Shield, samples: Measurements, rows: Array) -> None:
-    values = samples.values[rows]
-    bias = np.where(np.isnan(values), np.inf, samples.bias[rows])
-    states = np.ascontiguousarray(samples.states[rows])
-    shield.take_measurements(states, np.ascontiguousarray(np.nan_to_num(values)), None, bias)
+def _with_lost(system: System, used: Transitions, rows: Array, starts: Starts) -> Transitions:
+    """The steps that are `used`, from these `rows`, among all that an average must account for."""
+    unseen, precision = np.full(starts.states.shape, np.nan), starts.precision
+    every = Transitions.observed(
+        system,
+        starts.states,
+        starts.actions,
+        unseen,
+        precision,
+        False,
+        precision,
+        starts.is_averaged,
+    )
+    places, is_given = np.searchsorted(starts.rows, rows), starts.is_averaged.copy()
+    every.next_states[places], every.error[places] = used.next_states, used.error
+    every.continues[places], is_given[places] = used.continues, True
+    return every.take(is_given)
+
+
+def _note_losses(system: System, steps: Transitions, tally: Tally) -> None:
+    """Losses matter once they cost about as much as the noise of all the steps."""
+    lost = np.count_nonzero(np.isnan(steps.next_states[:, 0]) & system.in_box(steps.states))
+    if tally.used and lost**2 > np.count_nonzero(steps.is_averaged):
+        tally.notes.append(
+            f"Averages are wider, since they allow the worst for {lost:,} steps that were skipped "
+            "for how they ended, or have no end. Log `next_` columns to keep the last step of each "
+            "episode; state a precision of 0 if a state can truly stand still; and give steps that "
+            "truly repeat to `observe_transitions`"
+        )
+
+
+def _teach_measurements(shield: Shield, samples: Measurements) -> None:
+    bias = np.where(np.isnan(samples.values), np.inf, samples.bias)
+    states, values = np.array(samples.states, order="C"), np.nan_to_num(samples.values)
+    shield.take_measurements(states, np.ascontiguousarray(values), None, bias)

@@ -21,7 +21,8 @@ def _alarm(regression: Regression, evidence: str, advice: str) -> AssumptionErro
 
 def residuals_fit(regression: Regression, delta: float) -> bool:
     """Whether rho^2 <= B^2 + (|noise| + |bias|)^2, with |noise| bounded at every n at once."""
-    squares = (np.log(len(_TILTS) / delta) - regression.count / 2 * np.log1p(-2 * _TILTS)) / _TILTS
+    count = regression.count + regression.lost  # Those that are left may be the largest.
+    squares = (np.log(len(_TILTS) / delta) - count / 2 * np.log1p(-2 * _TILTS)) / _TILTS
     allowed = np.sqrt(squares.min()) + np.sqrt(regression.squared_bias)
     return bool(abs(regression.factor[-1, -1]) <= np.hypot(regression.unknown.norm_bound, allowed))
 

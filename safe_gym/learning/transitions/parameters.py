@@ -75,13 +75,9 @@ class Parameters:
 
     def accumulate(self, strips: Strips) -> None:
         """Take a strip for each parameter from each step, all chosen before that step's noise."""
-        rounding = 1e-9 * (
-            np.abs(strips.value) + np.abs(strips.slopes) @ np.abs(self.box).max(axis=1)
-        )
-        variance = np.abs(strips.noise).sum(axis=2) ** 2
-        self._sums += np.dstack(
-            [strips.slopes, strips.value, strips.radius + rounding, variance]
-        ).sum(0)
+        size = np.abs(strips.value) + np.abs(strips.slopes) @ np.abs(self.box).max(axis=1)
+        parts = strips.slopes, strips.value, strips.radius + 1e-9 * size, strips.noise_size**2
+        self._sums += np.dstack(parts).sum(axis=0)
 
     def _averaged_cuts(self) -> Array:
         slopes, (value, radius, variance) = self._sums[:, :-3], self._sums[:, -3:].T

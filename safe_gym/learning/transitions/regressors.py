@@ -1,4 +1,4 @@
-"""From steps to strips: singly, in windows, and with their zero-mean noise set apart."""
+"""From steps to strips: singly, and in windows."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def stays_inside(system: System, states: Array, next_states: Array, precision: A
     )
 
 
-def _outcome(system: System, start: Interval, end: Interval) -> Interval:
+def outcome_of(system: System, start: Interval, end: Interval) -> Interval:
     outcome = end if system.time == "discrete" else (end - start) * (1 / system.dt)
     return outcome[:, structure(system).axes]
 
@@ -40,19 +40,11 @@ def explained(known: Knowledge, steps: Steps) -> tuple[Equations, Interval]:
     inside = stays_inside(system, steps.states, steps.next_states, steps.error)
     result = equations(known, shape.formulas, start, held, end)
     result = result._replace(rest=result.rest.undefined_where(~inside[:, None]))
-    outcome = _outcome(system, start, end)
+    outcome = outcome_of(system, start, end)
     for index in shape.nonlinear:
         if index < len(system.unknowns):
             result = bisection.narrowed_unknown(result, outcome, index)
     return result, outcome
-
-
-def noisy_strips(known: Knowledge, steps: Steps) -> strips.Strips:
-    """Strips in which only the value depends on the step's own disturbances."""
-    system = known.system
-    start, held, end = steps.boxes(system)
-    foreseen = equations(known, structure(system).formulas, start, held, None)
-    return strips.linearised(system, foreseen, _outcome(system, start, end))
 
 
 def window_strips(known: Knowledge, steps: Steps, single: Equations) -> Iterator[strips.Strips]:
@@ -81,7 +73,8 @@ def measure(
 ) -> strips.Estimates:
     """Each unknown, solved from each step alone. `precision` is as `Steps.error`."""
     error = np.broadcast_to(precision, (len(states), precision.shape[-1]))
-    steps = Steps(states, actions, next_states, error, np.zeros(len(states), bool))
+    neither = np.zeros(len(states), bool)
+    steps = Steps(states, actions, next_states, error, neither, error, neither)
     with np.errstate(all="ignore"):
         linear = strips.linearised(system, *explained(prior_knowledge(system), steps))
         return strips.estimates(linear, len(system.unknowns))

@@ -14,13 +14,19 @@ from ...support.arrays import Array
 from ...support.files import shaped
 from ..gp.band import Band
 
+_STORED = ("states", "actions", "next_states", "error", "continues")
+_UNSET = np.empty(0)  # Older pickles lack the last two fields.
+
 
 class Steps(NamedTuple):
     states: Array
     actions: Array
-    next_states: Array
+    next_states: Array  # NaN if the step was taken but its outcome is lost.
     error: Array  # A bound for each state, at both ends, and then for each input.
     continues: Array  # Whether the true state is the one at which the row above ended.
+    # These two must not depend on the step's outcome.
+    start_error: Array = _UNSET  # As `error`, for the start alone.
+    is_averaged: Array = _UNSET
 
     @staticmethod
     def observed(
@@ -30,21 +36,37 @@ class Steps(NamedTuple):
         next_states: Array,
         rounding: Array,
         continues: Any,
+        start_rounding: Array | None = None,
+        is_averaged: Any = True,
     ) -> Steps:
-        """`rounding` and `continues` hold for all steps, or have a row for each."""
-        sensors = np.append(system.sensor_errors, np.zeros(actions.shape[1]))
-        error = np.zeros((len(states), 1)) + sensors + rounding
-        return Steps(states, actions, next_states, error, np.full(len(states), continues, bool))
+        """Those from `rounding` on hold for all steps, or have a row for each."""
+        sensors = np.zeros((len(states), 1)) + np.pad(system.sensor_errors, (0, actions.shape[1]))
+        error = sensors + rounding
+        start_error = error if start_rounding is None else sensors + start_rounding
+        follows, counts = (np.full(len(states), each, bool) for each in (continues, is_averaged))
+        return Steps(states, actions, next_states, error, follows, start_error, counts)
 
     @staticmethod
     def stored(system: System, arrays: Mapping[str, Array]) -> Steps:
-        """From a saved shield's arrays; with none, no steps."""
+        """From a saved shield's arrays; with none, no steps. They were averaged already."""
         count, n, m = len(arrays.get("states", ())), len(system.state_box), len(system.input_box)
-        blank = Steps(
-            *(np.zeros((count, size)) for size in (n, m, n, n + m)), np.zeros(count, bool)
-        )  # type: ignore[call-arg]
-        parts = blank._asdict().items()
-        return Steps(*(shaped(arrays.get(name, a), a.shape, a.dtype.type) for name, a in parts))
+        blank = *(np.zeros((count, size)) for size in (n, m, n, n + m)), np.zeros(count, bool)
+        states, actions, next_states, error, continues = (
+            shaped(arrays.get(key, like), like.shape, like.dtype.type)
+            for key, like in zip(_STORED, blank, strict=True)
+        )
+        return Steps(states, actions, next_states, error, continues, error, np.zeros(count, bool))
+
+    def to_arrays(self) -> dict[str, Array]:
+        parts = self.states, self.actions, self.next_states, self.error, self.continues
+        return dict(zip(_STORED, parts, strict=True))
+
+    def without_lost(self) -> Steps:
+        is_lost = np.isnan(self.next_states).any(axis=1)
+        if not np.any(is_lost):
+            return self
+        continues = self.continues & ~np.append(False, is_lost)[:-1]
+        return self._replace(continues=continues).take(~is_lost)
 
     def take(self, rows: Any) -> Steps:
         return Steps(*(part[rows] for part in self))

@@ -35,6 +35,11 @@ class Strips(NamedTuple):
     def says_something(self) -> Array:
         return np.asarray(self.radius > 0)
 
+    @property
+    def noise_size(self) -> Array:
+        """Half the range of each strip's noise."""
+        return np.asarray(np.abs(self.noise).sum(axis=2))
+
     def take(self, index: Any) -> Strips:
         return Strips(*(part[index] for part in self))  # type: ignore[arg-type]
 
@@ -126,8 +131,8 @@ def _errors(strips: Strips, variables: slice) -> tuple[Array, Array]:
 def gains(strips: Strips, nuisance: slice) -> Array:
     """For each variable, the mix of strips that shows it best: (N, k + p, strips)."""
     sizes, covariance = _errors(strips, nuisance)
-    solved = np.linalg.solve(covariance, strips.slopes / sizes[..., None]) / sizes[..., None]
-    return np.asarray(solved.swapaxes(1, 2))
+    mixes = np.linalg.solve(covariance, strips.slopes / sizes[..., None]) / sizes[..., None]
+    return np.asarray(mixes.swapaxes(1, 2))
 
 
 def mixed(strips: Strips, mix: Array) -> Strips:
@@ -161,21 +166,26 @@ def without_unknowns(strips: Strips, unknowns: int) -> Strips:
 
 def surprise(strips: Strips) -> Array:
     """How far each step is from the middle of what was known, in units of its noise."""
-    sizes = np.abs(strips.noise).sum(axis=2)
-    residuals = (strips.value - _times(strips.slopes, strips.z.middle)) / np.where(
-        sizes, sizes, np.inf
-    )
+    sizes, misses = strips.noise_size, strips.value - _times(strips.slopes, strips.z.middle)
+    residuals = misses / np.where(sizes, sizes, np.inf)
     return np.where(sizes.any(axis=1), residuals.sum(axis=1), np.nan)
 
 
-def estimates(strips: Strips, unknowns: int) -> Estimates:
-    """The bias is infinite where the strips say nothing of an unknown."""
+def isolating(strips: Strips, unknowns: int) -> Array:
+    """For each unknown, the mix of strips in which its slope is 1. NaN where there is none."""
     mix = gains(strips, slice(None))[:, :unknowns]
     own = np.einsum("nki,nik->nk", mix, strips.slopes[..., :unknowns])
-    one_each = mixed(strips, mix / np.where(own > 0, own, np.nan)[..., None])
-    others = one_each.slopes - np.eye(unknowns, strips.slopes.shape[2])
-    values = one_each.value - _times(others, strips.z.middle)
-    bias = one_each.radius + _times(np.abs(others), strips.z.width / 2)
+    return np.asarray(mix / np.where(own > 0, own, np.nan)[..., None])
+
+
+def solved(isolated: Strips) -> Estimates:
+    """From a strip for each unknown. The bias is infinite where it says nothing of that one."""
+    others = isolated.slopes - np.eye(*isolated.slopes.shape[1:])
+    values = isolated.value - _times(others, isolated.z.middle)
+    bias = isolated.radius + _times(np.abs(others), isolated.z.width / 2)
     known = np.isfinite(values + bias)
-    noise = np.abs(one_each.noise).sum(axis=2)
-    return Estimates(strips.points, values, np.where(known, bias, np.inf), noise)
+    return Estimates(isolated.points, values, np.where(known, bias, np.inf), isolated.noise_size)
+
+
+def estimates(strips: Strips, unknowns: int) -> Estimates:
+    return solved(mixed(strips, isolating(strips, unknowns)))

@@ -21,6 +21,7 @@ class Structure(NamedTuple):
     is_shared: bool  # Whether an unknown shares an equation with another, or with a parameter.
     is_direct: bool  # Whether each transition is simply a measurement of every unknown.
     is_measurable: bool
+    averages: bool  # Whether steps are averaged, and so must not be chosen by their outcome.
 
 
 def _tells_unknowns_apart(system: System, actions: int) -> bool:
@@ -61,6 +62,7 @@ def structure(system: System) -> Structure:
         is_shared=any(len(each) > 1 and each[0] < n + k for each in terms),
         is_direct=is_exact and not nonlinear and (not k or _tells_unknowns_apart(system, 1)),
         is_measurable=not (is_exact and k) or _tells_unknowns_apart(system, 2),
+        averages=bool(formulas and system.is_zero_mean.any()),
     )
 
 

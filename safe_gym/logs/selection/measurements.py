@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...plant.system import System
 from ...support.arrays import Array
-from . import repeats
+from . import repeats, thinning
 from .tally import Tally
 from .variables import Variables
 
@@ -38,16 +39,25 @@ def read_measurements(variables: Variables, needs_noise: bool) -> Measurements:
     variables.skip_outside(tally, states)
     is_held = np.column_stack(list(map(_is_held, readings.values.T, readings.digits.T)))
     is_fresh = ~is_held & ~np.isnan(readings.values)
+    is_read = ~np.isnan(readings.values) & tally.kept[:, None]
+    counts = list(map(_run_lengths, is_fresh.T, is_read.T))
     tally.skip(_has_none(is_fresh), _HELD)
 
     rows = np.flatnonzero(tally.kept)
     noise = np.array([unknown.noise or 0.0 for unknown in system.unknowns])
     seen_box = system.unknown_box + np.outer(noise, [-_LARGEST_NOISE, _LARGEST_NOISE])
     prints = repeats.fingerprints(states.at(rows), system.state_box, readings.at(rows), seen_box)
-    tally.skip(rows[repeats.within(prints)], "that repeat an earlier row")
+    (is_copy, _), firsts = repeats.within(prints)
+    tally.skip(rows[is_copy], "that repeat an earlier row")
     is_fresh &= tally.kept[:, None]
-    for fresh, values, error in zip(is_fresh.T, readings.values.T, readings.error.T, strict=True):
-        fresh[np.flatnonzero(fresh)] = ~repeats.recurring_values(values[fresh], error[fresh])
+    for index, (fresh, count) in enumerate(zip(is_fresh.T, counts, strict=True)):
+        _count_once(count, rows[is_copy], rows[firsts[is_copy]])
+        own = np.flatnonzero(fresh)
+        originals = own[
+            repeats.recurring_values(readings.values[own, index], readings.error[own, index])
+        ]
+        fresh[own] = is_first = originals == own
+        _count_once(count, own[~is_first], originals[~is_first])
     tally.skip(_has_none(is_fresh), _HELD)
     is_fresh = _at_slowest_pace(is_fresh)
     tally.skip(_has_none(is_fresh), "where one unknown has a held value or an empty cell")
@@ -55,11 +65,60 @@ def read_measurements(variables: Variables, needs_noise: bool) -> Measurements:
     prints, rows = prints[tally.kept[rows]], np.flatnonzero(tally.kept)
     bias = readings.error[rows]
     bias += _tie_margin(bias, noise) * is_held.any(axis=0)
+    bias += _thinning_margin(system, states.values, readings.values, counts, is_fresh, bias, tally)
     bias += states.error[rows] @ system.prior_slopes.T
     variables.note_coarse(tally, states, system.state_names, system.state_box)
     variables.note_coarse(tally, readings, system.unknown_names, system.unknown_box)
     values = np.where(is_fresh[rows], readings.values[rows], np.nan)
     return Measurements(rows, states.values[rows], values, bias, prints, tally)
+
+
+def without_old(system: System, samples: Measurements, is_new: Array, tally: Tally) -> Measurements:
+    """The samples that no earlier log gave. `tally` is told if that choice spoils their mean."""
+    if is_new.all():
+        return samples
+    is_read, bias = ~np.isnan(samples.values), samples.bias[is_new]
+    arrays = samples.states, samples.values, list(is_read.T), is_read & is_new[:, None]
+    bias = bias + _thinning_margin(system, *arrays, bias, tally)
+    rows, states, values, _, prints, _ = samples
+    return Measurements(rows[is_new], states[is_new], values[is_new], bias, prints[is_new], tally)
+
+
+def _run_lengths(is_fresh: Array, is_read: Array) -> Array:
+    """For each fresh reading that is read, how many rows have it."""
+    first = np.maximum.accumulate(np.arange(len(is_fresh)) * is_fresh)
+    return np.asarray(np.bincount(first[is_read], minlength=len(is_fresh)) * is_read)
+
+
+def _count_once(counts: Array, copies: Array, originals: Array) -> None:
+    moved, counts[copies] = counts[copies], 0
+    np.add.at(counts, originals, moved)
+
+
+def _thinning_margin(
+    system: System,
+    states: Array,
+    values: Array,
+    counts: list[Array],
+    is_kept: Array,
+    bias: Array,
+    tally: Tally,
+) -> Array:
+    """For each unknown whose kept readings do not average out, all that their noise can be."""
+    margin = np.zeros(len(system.unknowns))
+    for index, unknown in enumerate(system.unknowns):
+        column, kept = values[:, index], is_kept[:, index]
+        count = counts[index] * ~np.isnan(column)
+        if not (unknown.noise and kept.any()) or np.array_equal(count, kept):
+            continue
+        places, allowed = states[:, unknown.axes] * unknown.max_slope, np.nanmedian(bias[:, index])
+        if thinning.moves_mean(places, column, count, kept, float(allowed)):
+            margin[index] = _LARGEST_NOISE * unknown.noise
+            tally.notes.append(
+                f"The noise of {unknown.name} is not averaged: it takes so few values that fresh "
+                "readings look held or repeated. If each is fresh, give them to `observe`"
+            )
+    return margin
 
 
 def _has_none(is_fresh: Array) -> Array:

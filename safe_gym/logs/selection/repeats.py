@@ -4,6 +4,8 @@ A fingerprint is a point in a square, one mix of the states and one of what was 
 the rounding of each. Its 64 bits are those two roundings, as powers of 2, then the two coordinates.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy
 
@@ -16,6 +18,11 @@ _BLOCK = 256
 _CROWD, _CROWD_ROWS = 16, 4
 _STRETCH = 32
 _MOST_CHANCE_MATCHES = 0.1
+
+
+class Repeats(NamedTuple):
+    is_copy: Array
+    is_match: Array  # Perhaps by chance. Unlike `is_copy`, it does not depend on later rows.
 
 
 def fingerprints(where: Block, where_box: Array, seen: Block, seen_box: Array) -> Array:
@@ -48,21 +55,30 @@ def _radii(prints: Array) -> Array:
     return np.asarray(1 << (prints.view(np.int64)[:, None] >> shifts & (2**_SCALE_BITS - 1)))
 
 
-def within(prints: Array) -> Array:
-    """Which rows copy an earlier one of the same log."""
-    points = prints.view(np.int64) & (2 ** (2 * _BITS) - 1)
+def within(prints: Array) -> tuple[Repeats, Array]:
+    """Which rows copy an earlier one of the same log; and the first row that each matches."""
+    points, rows = prints.view(np.int64) & (2 ** (2 * _BITS) - 1), np.arange(len(prints))
     if not _repeat_count(points):
-        return np.zeros(len(points), bool)
+        return _none(len(points)), rows
     reach = np.minimum(_CROWD * _radii(prints)[:, 1], 2**_BITS / 4)
-    return _copies(*_recurring(points, reach))
+    firsts, is_crowded = _recurring(points, reach)
+    return _copies(firsts < rows, is_crowded), firsts
 
 
 def recurring_values(values: Array, error: Array) -> Array:
-    """Readings that come back at other states far too often for chance, as in a sorted log."""
+    """For each reading, the first of its value, or itself if chance can explain how they recur.
+
+    They recur far more often than that in the sorted log of a held sensor.
+    """
+    rows = np.arange(len(values))
     if _repeat_count(values) <= _MOST_CHANCE_MATCHES * len(values):
-        return np.zeros(len(values), bool)
-    is_match, is_crowded = _recurring(values, 2 * _CROWD * error)
-    return np.asarray(is_match & (np.mean(is_match & ~is_crowded) > _MOST_CHANCE_MATCHES))
+        return rows
+    firsts, is_crowded = _recurring(values, 2 * _CROWD * error)
+    return firsts if np.mean((firsts < rows) & ~is_crowded) > _MOST_CHANCE_MATCHES else rows
+
+
+def _none(count: int) -> Repeats:
+    return Repeats(np.zeros(count, bool), np.zeros(count, bool))
 
 
 def _repeat_count(keys: Array) -> int:
@@ -70,20 +86,20 @@ def _repeat_count(keys: Array) -> int:
 
 
 def _recurring(keys: Array, reach: Array) -> tuple[Array, Array]:
-    """Whether each key came before, and whether a different one is within reach of it."""
+    """Where each key first stands, and whether a different one is within reach of it."""
     order = np.argsort(keys)
     gaps = np.concatenate([[np.inf], np.diff(keys[order]), [np.inf]])
     edges = np.flatnonzero(gaps)
-    is_match, nearest = np.ones(len(keys), bool), np.empty(len(keys))
-    is_match[np.minimum.reduceat(order, edges[:-1])] = False
+    firsts, nearest = np.empty(len(keys), np.intp), np.empty(len(keys))
+    firsts[order] = np.repeat(np.minimum.reduceat(order, edges[:-1]), np.diff(edges))
     nearest[order] = np.repeat(np.minimum(gaps[edges[:-1]], gaps[edges[1:]]), np.diff(edges))
-    return is_match, nearest <= reach
+    return firsts, nearest <= reach
 
 
-def among(prints: Array, known: Array) -> Array:
+def among(prints: Array, known: Array) -> Repeats:
     """Which rows copy one of the sorted fingerprints `known`, to within the coarser rounding."""
     if not len(known):
-        return np.zeros(len(prints), bool)
+        return _none(len(prints))
     points, wide = _points(prints), np.array([1, _CROWD * _CROWD_ROWS])
     matches, neighbours = np.zeros((2, len(prints)), int)
     kinds = prints >> np.uint64(2 * _BITS)
@@ -112,12 +128,13 @@ def merged(*prints: Array) -> Array:
     return np.delete(joined, np.flatnonzero(joined[1:] == joined[:-1]))
 
 
-def _copies(is_match: Array, is_crowded: Array) -> Array:
+def _copies(is_match: Array, is_crowded: Array) -> Repeats:
     """In a crowd, dropping each match would keep only the rare values, and so distort the noise.
 
     There, only whole stretches of matches go, each with the row that ends it.
     """
     if not is_match.any():
-        return is_match
+        return Repeats(is_match, is_match)
     stretches = scipy.ndimage.binary_opening(is_match, np.ones(min(_STRETCH, len(is_match)), bool))
-    return np.where(is_crowded, scipy.ndimage.binary_dilation(stretches), is_match)
+    is_copy = np.where(is_crowded, scipy.ndimage.binary_dilation(stretches), is_match)
+    return Repeats(is_copy, is_match)

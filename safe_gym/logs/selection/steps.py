@@ -7,11 +7,12 @@ import scipy
 
 from ...errors import SafeGymError
 from ...learning.transitions import regressors
-from ...learning.transitions.structure import require_measurable
+from ...learning.transitions.structure import require_measurable, structure
 from ...plant.system import System
 from ...support.arrays import Array
 from . import clock, jumps, repeats
 from .inputs import read_inputs
+from .starts import Starts, ends_on_time
 from .tally import Tally
 from .variables import Block, Variables
 
@@ -30,6 +31,7 @@ class Steps(NamedTuple):
     precision: Array  # Of each state, then each input. The sensors' error comes on top.
     continues: Array  # Whether each starts at the very instant that the one above ended.
     fingerprints: Array
+    starts: Starts | None  # Only if the plant's steps are averaged.
     tally: Tally
 
 
@@ -59,7 +61,10 @@ def read_steps(variables: Variables, leeway: float = 1.0) -> Steps:
     variables.skip_outside(tally, before, after)
     tally.skip(is_saturated, "with an input outside its bounds")
     steps = tally.used
-    tally.skip(_is_held(system, before, held, after, is_chained, tally.kept), "with a held state")
+    are_ties = _ties(variables, before, held, after, tally.kept)
+    tally.skip(_is_held(are_ties, is_chained, tally.kept), "with a held state")
+    follows_tie = _follows_tie(are_ties, before, is_chained)
+    every_start, every_input = before, held
 
     rows = np.flatnonzero(tally.kept)
     variables.note_coarse(tally, before, system.state_names, system.state_box)
@@ -81,14 +86,30 @@ def read_steps(variables: Variables, leeway: float = 1.0) -> Steps:
     tally.skip(rows[~is_inside], "within rounding of the edge of the box")
 
     prints = repeats.fingerprints(before, system.state_box, after, system.state_box)
-    tally.skip(rows[repeats.within(prints)], "that repeat an earlier row")
+    (is_copy, is_match), _ = repeats.within(prints)
+    tally.skip(rows[is_copy], "that repeat an earlier row")
     kept = tally.kept[rows]
     states, actions, next_states = (each[kept] for each in arrays)
     continues = np.append(False, follows & kept[:-1])[: len(rows)][kept]
     error = error[kept]
     if system.sensor_errors.any() and kept.any():
         continues, error = _in_steady_runs(system, continues, error, slip[kept])
-    return Steps(rows[kept], states, actions, next_states, error, continues, prints[kept], tally)
+    starts = None
+    if structure(system).averages:
+        is_last = ends & is_chained
+        is_last[rows[is_impossible]] = True
+        is_averaged = ~(follows_tie | ends_on_time(is_last))
+        begun = np.flatnonzero(~(every_start.is_empty | every_input.is_empty | is_saturated))
+        start, action = every_start.at(begun), every_input.at(begun)
+        # The clock's last slip stands in for the next, which is not known yet.
+        last_slip = np.pad(slip, ((1, 0), (0, 0)))[np.searchsorted(rows, begun)]
+        precision = np.maximum(np.hstack([start.error + last_slip, action.error]), system.precision)
+        compared = tally.kept[rows] | is_match
+        parts = begun, start.values, action.values, precision, is_averaged[begun]
+        starts = Starts(*parts, rows[compared], is_match[compared])
+    return Steps(
+        rows[kept], states, actions, next_states, error, continues, prints[kept], starts, tally
+    )
 
 
 def _in_steady_runs(
@@ -110,14 +131,31 @@ def _is_chained(system: System, before: Block, after: Block) -> Array:
     return np.append((distance <= after.digits[:-1] + before.digits[1:]).all(axis=1), False)
 
 
-def _is_held(
-    system: System, before: Block, held: Block, after: Block, is_chained: Array, kept: Array
-) -> Array:
+def _ties(variables: Variables, before: Block, held: Block, after: Block, kept: Array) -> Array:
+    """For each step and state, whether the reading stays and may be a held one."""
+    system, are_ties = variables.system, (before.values == after.values) & kept[:, None]
+    tied = np.flatnonzero(are_ties.any(axis=1))
+    start, action, end = before.at(tied), held.at(tied), after.at(tied)
+    are_ties[tied] &= ~jumps.must_rest(system, start, action)
+    if structure(system).averages:  # A disturbance may well leave an exact reading where it was.
+        is_impossible, _ = jumps.reach(system, start, action, end, np.full(len(tied), system.dt), 1)
+        are_ties[tied] &= is_impossible[:, None] | ~variables.are_exact
+    return np.asarray(are_ties)
+
+
+def _follows_tie(are_ties: Array, before: Block, is_chained: Array) -> Array:
+    """Steps that may start from a held reading, as far as the rows up to their own can show."""
+    if not are_ties.any():
+        return np.zeros(len(are_ties), bool)
+    moves = np.abs(np.diff(before.values, axis=0)) > 0
+    # A state that has never moved may be at rest for good, while the others teach.
+    counts = np.logical_or.accumulate(moves) | ~moves.any(axis=1, keepdims=True)
+    return np.append(False, (are_ties[:-1] & counts).any(axis=1) & is_chained[:-1])
+
+
+def _is_held(are_ties: Array, is_chained: Array, kept: Array) -> Array:
     """Steps on which a state's sensor may have stood still, and those on which it caught up."""
     is_held = np.zeros(len(kept), bool)
-    are_ties = (before.values == after.values) & kept[:, None]
-    tied = np.flatnonzero(are_ties.any(axis=1))
-    are_ties[tied] &= ~jumps.must_rest(system, before.at(tied), held.at(tied))
     for is_tie in are_ties.T:
         ties = np.count_nonzero(is_tie)
         if 0 < ties < np.count_nonzero(kept):  # A state that never moves is at rest.

@@ -97,6 +97,12 @@ class Variables:
                 whole[:, index] = part
         return block
 
+    @property
+    def are_exact(self) -> Array:
+        """For each state, whether its readings are stated to have no error at all."""
+        stated = [self._precision.get(name) == 0 for name in self.system.state_names]
+        return np.asarray(stated & (self.system.sensor_errors == 0))
+
     def require_inside(self, whole_turns: bool) -> None:
         """An angle may count whole turns only where steps show that it is not in another unit."""
         system = self.system
