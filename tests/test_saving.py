@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import subprocess
 import sys
 from importlib.metadata import version
@@ -12,7 +13,7 @@ from safe_gym import SafeGymError, Shield, System
 from safe_gym.agents import SafeAgent
 from safe_gym.agents.experiments.store import read_results
 
-from cases.plants import ROOT, built_in, learned
+from cases.plants import ROOT, built_in, learned, shield_for
 from judges.flights import UncertainPlant, fly, misses
 from judges.truth import broken_promises, certified_states, teach
 
@@ -131,3 +132,19 @@ def test_a_plant_and_a_shield_of_format_2_still_open(method):
 
 def test_an_agent_of_format_2_still_opens(results):
     assert SafeAgent.load(SECOND).learn(64).history.violations == 0
+
+
+def test_a_pickle_of_format_2_finds_the_legs_of_its_detours(random):
+    truth = built_in("cruise_control", cells=90)
+    shield = shield_for(truth)
+    data = pickle.dumps(shield, protocol=2)  # It has no frames, whose lengths would change.
+    renames = {
+        b"detour_legs\nDetourLegs\n": b"halo\nHalo\n",
+        b"\x0c\0\0\0_detour_legs": b"\x05\0\0\0_halo",
+    }
+    for new, old in renames.items():
+        assert new in data
+        data = data.replace(new, old)
+    region, states = shield.certificate.region, truth.uniform(20_000, random)
+    assert (region.contains(states) & ~region._grid.read(region._certified, states)).any()
+    assert np.array_equal(pickle.loads(data).contains(states), shield.contains(states))
