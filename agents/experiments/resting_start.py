@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from safe_gym import System
-from safe_gym.sets.tube.survey import resting_action
+from safe_gym.sets.tube.search.resting import resting_action
 
 
 def start_at_rest(policy: Any, system: System) -> None:

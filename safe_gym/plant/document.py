@@ -9,14 +9,14 @@ from ..support.arrays import whole
 from ..support.files import PathLike, blaming, decode, read_bytes, require_format
 from . import schema
 
-PLANT_FORMAT = 2
+PLANT_FORMAT = 3
 MAX_FILE_BYTES = 100_000
 
 _OPTIONS = (
     *("name", "cells", "wraps", "simulation"),
     *("unknowns", "parameters", "disturbances", "sensors", "definitions"),
 )
-_SAFETY_OPTIONS = ("barrier_rate", "lyapunov", "lyapunov_rate", "goal")
+_SAFETY_OPTIONS = ("barrier_rate", "lyapunov", "lyapunov_rate", "goal", "horizon")
 _SIMULATION_KEYS = ("truth", "reward", "start", "steps", "start_certified")
 
 # A comment or a string, which must stay as it is, or else a bare word or a no-break space.

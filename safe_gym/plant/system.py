@@ -21,9 +21,9 @@ from .roles import Roles
 from .symbols import Symbols
 from .unknown import read_unknown
 
-MAX_STATES, MAX_INPUTS = 16, 6
-MAX_UNKNOWNS, MAX_PARAMETERS, MAX_DISTURBANCES = 8, 16, 16
-MAX_CONSTRAINTS, MAX_DEFINITIONS = 32, 100
+MAX_STATES, MAX_INPUTS = 24, 12
+MAX_UNKNOWNS, MAX_PARAMETERS, MAX_DISTURBANCES = 8, 32, 16
+MAX_CONSTRAINTS, MAX_DEFINITIONS = 256, 100
 
 
 class System:
@@ -49,6 +49,7 @@ class System:
         definitions: Mapping[str, str | float] | None = None,
         wraps: Sequence[str] | None = None,
         goal: str | None = None,
+        horizon: int | None = None,
         time: str = "continuous",
         name: str = "plant",
         barrier_rate: float | None = None,
@@ -68,6 +69,7 @@ class System:
         self._read_uncertain(unknowns, parameters, disturbances)
         self.barrier_rate = _rate(barrier_rate, "safety.barrier_rate")
         self.lyapunov_rate = _rate(lyapunov_rate, "safety.lyapunov_rate")
+        self.horizon = None if horizon is None else whole(horizon, "safety.horizon")
         self.cells = _cells(cells, len(self.state_names))
 
         defined = schema.named(definitions, "definitions", 0, MAX_DEFINITIONS)
@@ -110,29 +112,50 @@ class System:
         self.uncertain_names = self.unknown_names + self.parameter_names + self.disturbance_names
 
     def _read_dynamics(self, equations: dict[str, Any]) -> None:
-        inputs, rows = list(self.roles.inputs), []
+        others, rows = self.uncertain_names + self.input_names, []
         for axis, name in enumerate(self.state_names):
-            key, others = f"dynamics.{name}", self.uncertain_names + self.input_names
-            row = self.formula(equations[name], key, others, periodic=False)
-            self._symbols.require_periodic(row, key, axis if self.time == "discrete" else None)
-            rows.append((row, *self._symbols.split_affine(row, key, inputs)))
-        self.dynamics: tuple[Formula, ...] = tuple(row[0] for row in rows)
-        self.drift: tuple[Formula, ...] = tuple(row[1] for row in rows)
-        self.gain: tuple[tuple[Formula, ...], ...] = tuple(row[2] for row in rows)
-        # The drift of the change: of x' in continuous time, of (next - x) in discrete time.
-        self.change = tuple(
-            drift.minus_variable(axis) if self.time == "discrete" else drift
-            for axis, drift in enumerate(self.drift)
-        )
+            key = f"dynamics.{name}"
+            rows.append(self.formula(equations[name], key, others, periodic=False))
+            self._symbols.require_periodic(rows[-1], key, axis if self.time == "discrete" else None)
+        self.dynamics: tuple[Formula, ...] = tuple(rows)
+        self.rates = self._as_rates(self.dynamics)
+
+    def _as_rates(self, rows: Sequence[Formula]) -> tuple[Formula, ...]:
+        """Of x' in continuous time, and of next - x in discrete time."""
+        is_map = self.time == "discrete"
+        return tuple(row.minus_variable(a) if is_map else row for a, row in enumerate(rows))
+
+    @cached_property
+    def _affine_parts(self) -> list[tuple[Formula, tuple[Formula, ...]]]:
+        """Raises unless the dynamics are affine in the inputs."""
+        return [
+            self._symbols.split_affine(row, f"dynamics.{name}", list(self.roles.inputs))
+            for name, row in zip(self.state_names, self.dynamics, strict=True)
+        ]
+
+    @cached_property
+    def drift(self) -> tuple[Formula, ...]:
+        return tuple(drift for drift, _ in self._affine_parts)
+
+    @cached_property
+    def gain(self) -> tuple[tuple[Formula, ...], ...]:
+        return tuple(gains for _, gains in self._affine_parts)
+
+    @cached_property
+    def change(self) -> tuple[Formula, ...]:
+        """The drift of the `rates`."""
+        return self._as_rates(self.drift)
 
     def _read_constraints(self, conditions: list[Any]) -> None:
         if len(conditions) > MAX_CONSTRAINTS:
             raise SafeGymError(f"safety.constraints: more than the limit of {MAX_CONSTRAINTS}")
+        others = self.uncertain_names + self.input_names
         self.constraints = tuple(
-            self.formula(text, f"safety.constraints[{index}]", self.uncertain_names)
+            self.formula(text, f"safety.constraints[{index}]", others)
             for index, text in enumerate(conditions)
         )
         used = {index for each in self.constraints for index in each.collected.variables}
+        self.limits_inputs = bool(used.intersection(self.roles.inputs))
         if self.barrier_rate and used.intersection(self.roles.disturbances):
             raise SafeGymError(
                 "safety.barrier_rate: a constraint holds a disturbance, which may jump, so no rate "
@@ -163,6 +186,7 @@ class System:
                 states[a]: error for a, error in enumerate(self.sensor_errors.tolist()) if error
             },
             "wraps": [states[axis] for axis in np.flatnonzero(self.turns)],
+            "horizon": self.horizon,
         }
         return {
             "name": self.name,

@@ -34,6 +34,16 @@ def options(allocates: bool, is_part: bool, is_inlined: bool) -> dict[str, Any]:
     return known | {"pipeline_class": _PartCompiler if is_part else _KernelCompiler}
 
 
+def ignore_constants(kernel: Any) -> None:
+    """Numba would compile the kernel anew for each constant that a caller passes."""
+    template = getattr(kernel, "get_call_template", None)
+    unliteral = getattr(numba.types, "unliteral", None)
+    if template and unliteral:
+        kernel.get_call_template = lambda given, *rest: template(
+            tuple(map(unliteral, given)), *rest
+        )
+
+
 class _Whole(JITCodeLibrary):  # type: ignore[misc]
     """A kernel with its own private copy of each part.
 

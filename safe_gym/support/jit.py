@@ -40,6 +40,8 @@ def _kernel(
     if fast_compiler:
         options |= fast_compiler.options(allocates, is_part, is_inlined)
     kernel = numba.njit(**options)(function)
+    if fast_compiler:
+        fast_compiler.ignore_constants(kernel)
     if kernel_cache and not is_part and kernel is not function:  # NUMBA_DISABLE_JIT leaves it be.
         kernel_cache.attach(kernel)
     return cast(_Function, kernel)

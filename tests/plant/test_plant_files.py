@@ -52,14 +52,11 @@ def test_names_that_other_parsers_reserve(names, tmp_path):
         ("noise = 0.05", "noise = nan", "unknowns.d.noise: must be finite"),
         ("dt = 0.02", "dt = -1", "dt: must be positive"),
         ("dt = 0.02", "dt = ", "not valid TOML"),
-        ("dt = 0.02", "dt = 0.02\nformat = 3", "plant format 3 is newer"),
+        ("dt = 0.02", "dt = 0.02\nformat = 4", "plant format 4 is newer"),
         ("0.8*x + 2*u", "0.8*y + 2*u", "dynamics.x: unknown symbol 'y'"),
-        ("2*u + d", "2*u^2 + d", "dynamics.x: not affine"),
-        ("2*u + d", "abs(u) + d", "dynamics.x: not affine"),
         ("2*u + d", "2*u + d/x", "dynamics.x: division by a range that holds 0"),
         ("2*u + d", "2u + d", "dynamics.x: expected an operator"),
         ("1.6*d", "log(x)", r"safety.constraints\[0\]: log"),
-        ("1.6*d", "1.6*u", r"safety.constraints\[0\]: unknown symbol 'u'"),
         ("x = [-2.0, 2.0]", "x = [2.0, -2.0]", "states.x: .*reversed"),
         ("u = [-1.0, 1.0]", "x = [-1.0, 1.0]", "'x' names two"),
     ],
@@ -68,6 +65,20 @@ def test_a_fault_names_the_file_the_key_and_the_cause(old, new, message, tmp_pat
     path = written(tmp_path, text_of().replace(old, new))
     with pytest.raises(SafeGymError, match=f"my plant.toml: {message}"):
         System.from_toml(path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("2*u + d", "2*u^2 + d", "dynamics.x: not affine"),
+        ("2*u + d", "abs(u) + d", "dynamics.x: not affine"),
+        ("1.6*d", "1.6*u", "safety.constraints: one of them holds an input"),
+    ],
+)
+def test_the_grid_alone_needs_inputs_to_enter_simply(old, new, message, tmp_path):
+    system = System.from_toml(written(tmp_path, text_of().replace(old, new)))
+    with pytest.raises(SafeGymError, match=f'"grid" cannot serve this plant: {message}'):
+        Shield(system, method="grid")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it caps memory and time with Linux's rlimits")

@@ -13,9 +13,8 @@ from ...expressions.interval import Interval
 from ...support.arrays import Array
 from ..diagnosis import Diagnosis, Edge
 from ..interface import Problem
-from .memory import table_shape
-from .planner import Planner
-from .wanting import why_no_haven
+from .search.emptiness import why_no_haven
+from .search.planner import Planner
 
 _BISECTIONS = 7
 _NEAR = 0.05  # Of a state's range.
@@ -36,9 +35,8 @@ class TubeDiagnosis(Diagnosis):
 
     @cached_property
     def _homes(self) -> Array:
-        havens = self._planner.havens
-        anchors = np.clip(havens["centre"], havens["lowest"], havens["highest"])
-        states = anchors[:, : self._planner.model.states].copy()
+        n = self._planner.model.sensed
+        states = np.array([each.home[:n] for each in self._planner.destinations]).reshape(-1, n)
         return np.asarray(states[self._contains(states)])
 
     def points(self) -> Array:
@@ -60,8 +58,12 @@ class TubeDiagnosis(Diagnosis):
         problem = self._problem
         unknowns = [band.at(states)[:, 0] for band in problem.bands]
         meets = np.ones(len(states), bool)
+        inputs = [Interval(*ends) for ends in self._system.input_box]
+        arguments = [*map(Interval.of, states.T), *unknowns, *problem.ranges, *inputs]
         for constraint in self._system.constraints:
-            values = constraint.over([*map(Interval.of, states.T), *unknowns, *problem.ranges])
+            values = constraint.over(arguments)
+            if set(constraint.variables) & set(self._system.roles.inputs):
+                values = Interval.of(values.high)  # A state meets it if some input does.
             meets &= (values.low if surely else values.high) >= 0
         return meets
 
@@ -76,14 +78,16 @@ class TubeDiagnosis(Diagnosis):
         if not len(self._homes):
             return []
         best, model = self._problem.best_guess(), self._planner.model
-        informed = replace(self._planner, model=model.knowing(best.bands, best.parameters))
-        table, edges = np.zeros(table_shape(model.states, model.inputs)), []
+        informed = replace(
+            self._planner, model=model.knowing(self._system, best.bands, best.parameters)
+        )
+        edges = []
         for axis, name in enumerate(self._system.state_names):
             for side, wall in zip(("low", "high"), self._system.state_box[axis], strict=True):
                 state = self._reach(axis, wall)
                 edge, width = float(state[axis]), np.ptp(self._system.state_box[axis])
                 state[axis] += np.sign(wall - edge) * _NEAR * width / 2
-                if informed.plan(state, table):
+                if informed.plan(state):
                     limit = "data"
                 elif self._system.in_box(state) and self._meets(state[None], surely=False)[0]:
                     limit = "actuator"

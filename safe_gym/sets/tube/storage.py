@@ -1,62 +1,175 @@
-"""A planner as plain arrays. They are checked on the way back, because compiled code reads them."""
+"""A planner as plain arrays. No haven is believed: each is proved again on the way back."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from ...plant.system import System
 from ...support.arrays import Array
 from ...support.files import shaped
-from .model import Model
-from .planner import Planner
-from .survey import MAX_HAVENS
-from .workspace import HAVEN, MAX_HOLDS, MAX_SUBSTEPS
+from ...support.threads import one_blas_thread
+from .proof.invariance import Proposal, establish
+from .proof.model import Model
+from .proof.records import MAX_STAGES
+from .proof.symmetries import free_axes
+from .search.approaches import rollout_steps
+from .search.planner import Destination, Planner, scratch
+from .search.records import APPROACH, Approach
+from .search.resting import Nominal
+from .search.survey import MAX_HAVENS, MAX_SUBSTEPS, survey
 
-_FIELDS = HAVEN.names or ()
+_MOST_HOLDS, _MOST_PIECES = 2**14, 256
 
-
-def _shape(model: Model, field: str) -> tuple[int, ...]:
-    """The part of a haven's field that this plant uses."""
-    n, m = model.states, model.inputs
-    shapes = {"action": (m,), "gain": (m, n), "brake": (m, n), "metric": (m, m)}
-    return (shapes | {"frame": (n, n), "spokes": (n, n)}).get(field, (n,))
-
-
-def _used(havens: Array, model: Model, field: str) -> Array:
-    return np.asarray(havens[field][(slice(None), *map(slice, _shape(model, field)))])
+# Bounds, proposals of which one should pass under them, and how plans come to it.
+_Claim = tuple[Model, list[Proposal], Approach]
 
 
 def pack(planner: Planner, prefix: str) -> dict[str, Array]:
-    model = planner.model
+    """A haven is stored with the bounds that it was proved under. The newest come first."""
+    model, found = planner.model, planner.destinations
+    n, m = model.states, model.inputs
+    models = list({id(each.cells): each for each in (model, *(d.model for d in found))}.values())
+    places = [id(each.cells) for each in models]
+    proposals, approaches = [each.proposal for each in found], planner.approaches
+    counts = [
+        [places.index(id(each.model.cells)), each.model.substeps, each.proposal.holds]
+        for each in found
+    ]
     arrays = {
-        "counts": np.array([model.substeps, planner.horizon, len(planner.havens)], np.int64),
-        "cells": model.cells,
-        "parameters": model.parameters,
-        **{field: _used(planner.havens, model, field).copy() for field in _FIELDS},
+        "counts": np.array([model.substeps, planner.stages, len(found), len(models)], np.int64),
+        "cells": np.array([each.cells for each in models]),
+        "parameters": np.array([each.parameters for each in models]),
+        "haven_counts": np.array(counts, np.int64),
+        "centre": np.array([each.centre for each in proposals]),
+        "action": np.array([each.action for each in proposals]),
+        "gain": np.array([each.gain for each in proposals]),
+        "frame": np.array([each.frame for each in proposals]),
+        "span": np.array([each.span for each in proposals]),
+        "slides": np.array([each.slides for each in proposals], bool),
+        "traps": np.array([each.traps for each in proposals], bool),
+        "pieces": np.array([each.pieces for each in proposals], np.int64),
+        "brake": approaches["brake"][:, :m, :n],
+        "plan_gain": approaches["gain"][:, :m, :n],
+        "metric": approaches["metric"][:, :m, :m],
+        "room": approaches["room"][:, :m],
     }
     return {f"{prefix}_{name}": array for name, array in arrays.items()}
 
 
-def unpack(system: System, arrays: Mapping[str, Array], prefix: str) -> Planner:
-    def read(name: str, shape: tuple[int, ...], dtype: type = np.float64) -> Array:
-        array = shaped(arrays[f"{prefix}_{name}"], shape, dtype)
+class _Reader:
+    """Checks each array, because compiled code reads them."""
+
+    def __init__(self, system: System, arrays: Mapping[str, Array], prefix: str) -> None:
+        self._system, self._arrays, self._prefix = system, arrays, prefix
+        self._prior = Model.of(system)
+        self._n, self._m = self._prior.states, self._prior.inputs
+        self._models: list[Model] = []
+
+    def read(self, name: str, *shape: int, dtype: type = np.float64) -> Array:
+        array = shaped(self._arrays[f"{self._prefix}_{name}"], shape, dtype)
         if not np.isfinite(array).all():
-            raise ValueError(f"{prefix}_{name} is not finite")
+            raise ValueError(f"{self._prefix}_{name} is not finite")
         return array
 
-    substeps, horizon, count = read("counts", (3,), np.int64).tolist()
-    if not (
-        1 <= substeps <= MAX_SUBSTEPS and 1 <= horizon <= MAX_HOLDS and 0 <= count <= MAX_HAVENS
-    ):
-        raise ValueError("its counts are out of range")
-    model = Model.of(system, substeps)
-    cells, parameters = read("cells", model.cells.shape), read("parameters", model.parameters.shape)
-    havens = np.zeros(count, HAVEN)
-    for field in _FIELDS:
-        _used(havens, model, field)[:] = read(field, (count, *_shape(model, field)))
-    ordered: list[Any] = [cells.T, parameters.T, (havens["lowest"], havens["highest"])]
-    ordered += [(0.0, havens["sides"]), (havens["sides"], havens["envelope"])]
-    if any((low > high).any() for low, high in ordered) or (substeps > 1 and not model.duration):
-        raise ValueError("its tables disagree")
-    return Planner(model.with_bounds(cells, parameters), havens, horizon)
+    def planner(self) -> tuple[Planner, bool]:
+        """With the havens that pass, and whether all did."""
+        if f"{self._prefix}_envelope" in self._arrays:
+            substeps, stages, count = self.read("counts", 3, dtype=np.int64).tolist()
+            model = self._model(self.read("cells", *self._prior.cells.shape), self._ranges())
+            claims = self._claims_of_format_2
+        else:
+            substeps, stages, count, bounds = self.read("counts", 4, dtype=np.int64).tolist()
+            cells = self.read("cells", bounds, *self._prior.cells.shape)
+            self._models = list(map(self._model, cells, self._ranges(bounds)))
+            model, claims = self._models[0], self._claims
+        if not (
+            1 <= substeps <= MAX_SUBSTEPS and 1 <= stages <= MAX_STAGES and 0 <= count <= MAX_HAVENS
+        ):
+            raise ValueError("its counts are out of range")
+        model = model._replace(substeps=substeps)
+        found = [self._proved(*claim) for claim in claims(model, count)] if count else []
+        proved = tuple(each for each in found if each is not None)
+        return Planner(model, proved, stages), len(proved) == count
+
+    def _ranges(self, *count: int) -> Array:
+        return self.read("parameters", *count, *self._prior.parameters.shape)
+
+    def _model(self, cells: Array, parameters: Array) -> Model:
+        if (np.diff(cells) < 0).any() or (np.diff(parameters) < 0).any():
+            raise ValueError("its tables disagree")
+        return self._prior.with_bounds(cells, parameters).with_walls(self._system)
+
+    def _proved(
+        self, model: Model, proposals: list[Proposal], approach: Approach
+    ) -> Destination | None:
+        for proposal in proposals:
+            if (haven := establish(self._system, model, scratch(model)[0], proposal)) is not None:
+                approach.holds = proposal.holds
+                approach.rollout_steps = rollout_steps(Nominal(self._system, model), proposal.holds)
+                return Destination(proposal, model, haven, approach)
+        return None
+
+    def _approaches(self, count: int, gain: str) -> Array:
+        n, m, approaches = self._n, self._m, np.zeros(count, APPROACH)
+        approaches["brake"][:, :m, :n] = self.read("brake", count, m, n)
+        approaches["gain"][:, :m, :n] = self.read(gain, count, m, n)
+        approaches["metric"][:, :m, :m] = self.read("metric", count, m, m)
+        return approaches
+
+    def _sets(self, count: int) -> list[Array]:
+        """The centres, actions, gains and frames."""
+        n, m = self._n, self._m
+        shapes = {"centre": (n,), "action": (m,), "gain": (m, n), "frame": (n, n)}
+        return [self.read(name, count, *shape) for name, shape in shapes.items()]
+
+    def _claims(self, model: Model, count: int) -> Iterator[_Claim]:
+        n, approaches = self._n, self._approaches(count, "plan_gain")
+        approaches["room"][:, : self._m] = self.read("room", count, self._m)
+        counts, spans = (
+            self.read("haven_counts", count, 3, dtype=np.int64),
+            self.read("span", count, n, 2),
+        )
+        slides, traps = (self.read(name, count, n, dtype=np.bool_) for name in ("slides", "traps"))
+        pieces = self.read("pieces", count, len(model.parameters), dtype=np.int64)
+        most = len(self._models) - 1, MAX_SUBSTEPS, _MOST_HOLDS
+        is_cut_sanely = (pieces >= 1).all() and (
+            pieces.prod(axis=1, dtype=float) <= _MOST_PIECES
+        ).all()
+        if not ((counts >= (0, 1, 1)).all() and (counts <= most).all() and is_cut_sanely):
+            raise ValueError("its counts are out of range")
+        for k, (centre, action, gain, frame) in enumerate(zip(*self._sets(count), strict=True)):
+            place, substeps, holds = counts[k].tolist()
+            proposal = Proposal(
+                centre, action, gain, holds, frame, slides[k], spans[k], traps[k], pieces[k]
+            )
+            yield self._models[place]._replace(substeps=substeps), [proposal], approaches[k]
+
+    def _claims_of_format_2(self, model: Model, count: int) -> Iterator[_Claim]:
+        """It held each haven's anchors and envelope, and not its span or its pieces."""
+        n, approaches, free = self._n, self._approaches(count, "gain"), free_axes(self._system)
+        lowest, highest, envelope = (
+            self.read(name, count, n) for name in ("lowest", "highest", "envelope")
+        )
+        box, size = model.box[:n], len(model.parameters)
+        cuts = [np.full(size, parts) for parts in (1, 2, 4, 16) if parts**size <= _MOST_PIECES]
+        for k, (centre, action, gain, frame) in enumerate(zip(*self._sets(count), strict=True)):
+            span = np.stack(
+                [lowest[k] - 1.001 * envelope[k], highest[k] + 1.001 * envelope[k]], axis=1
+            )
+            span = np.where(free[:, None], np.clip(span, box[:, :1], box[:, 1:]), box)
+            proposals = [
+                Proposal(centre, action, gain, 1, frame, free, span, np.zeros(n, bool), c)
+                for c in cuts
+            ]
+            yield model, proposals, approaches[k]
+
+
+def unpack(system: System, arrays: Mapping[str, Array], prefix: str) -> Planner:
+    """If a haven no longer passes, others are sought in its place."""
+    with one_blas_thread():
+        planner, is_whole = _Reader(system, arrays, prefix).planner()
+        if is_whole:
+            return planner
+        new = survey(system, planner.model)
+    return replace(new, destinations=(*planner.destinations, *new.destinations)[-MAX_HAVENS:])

@@ -17,10 +17,10 @@ from ..construction import Construction
 from ..interface import CertifiedSet, Problem
 from . import storage
 from .diagnosis import TubeDiagnosis
-from .growth import first_planner, next_planner, widths
-from .memory import COUNTERS, LENGTH, POSITION, table_shape
-from .planner import Planner
-from .workspace import MAX_HOLDS
+from .proof.memory import COUNTERS, LENGTH, POSITION, columns_of, table_shape
+from .proof.records import MAX_STAGES
+from .search.growth import first_planner, next_planner, widths
+from .search.planner import Planner
 
 DEFAULT_BUDGET = 4
 _BUDGET_WITHOUT_MEMORY = 8
@@ -29,11 +29,8 @@ _BUDGET_WITHOUT_MEMORY = 8
 def require_served(problem: Problem) -> None:
     system = problem.system
     refused = {
-        "inputs with listed `values`": system.is_finite.any(),
         'mode "stabilize"': problem.mode == "stabilize",
         "`barrier_rate`": system.barrier_rate is not None,
-        "`wraps`": system.turns.any(),
-        "`goal`": system.goal is not None,
         "the paper's constructions": replace(problem.construction, beta="corrected")
         != Construction(),
     }
@@ -60,7 +57,7 @@ class TubeSet(CertifiedSet):
         self, system: System, planners: tuple[Planner, ...], surveyed: Array, budget: int
     ) -> None:
         self._system, self._planners, self._surveyed = system, planners, surveyed
-        self._shape = table_shape(len(system.state_names), len(system.input_names))
+        self._shape = table_shape(planners[0].model)
         self.budget, self.memory_width = budget, self._shape[0] * self._shape[1]
 
     @classmethod
@@ -101,7 +98,6 @@ class TubeSet(CertifiedSet):
         return not len(self._planners[0].havens)
 
     def _plan(self, state: Array, table: Array) -> bool:
-        state = state.copy()  # One kind of array, so one compilation.
         return any(planner.plan(state, table) for planner in self._planners)
 
     def contains(self, states: Array) -> Array:
@@ -143,16 +139,17 @@ class TubeSet(CertifiedSet):
         return int(np.count_nonzero(lost))
 
     def tube(self, memory: Array) -> Array:
-        """One pilot's proof, as (holds + 1, n, [low, high]): a box for each step to come.
+        """One pilot's proof, as (stages + 1, n, [low, high]): a box for each stage to come.
 
         The last box is the haven's envelope, which holds the state from then on.
         """
         table, n = np.reshape(memory, self._shape), len(self._system.state_names)
         position, length = table[COUNTERS, [POSITION, LENGTH]]
-        if not (0 <= position <= length and 1 <= length <= MAX_HOLDS):
+        if not (0 <= position <= length and 1 <= length <= MAX_STAGES):
             raise SafeGymError("this memory holds no proof: reset the pilot first")
         rows = table[int(position) : int(length) + 1]
-        return np.stack([rows[:, :n] - rows[:, -n:], rows[:, :n] + rows[:, -n:]], axis=-1)
+        centres, radii = (rows[:, at : at + n] for at in columns_of(self._planners[0].model)[1:3])
+        return np.stack([centres - radii, centres + radii], axis=-1)
 
     def action_boxes(self, state: Array) -> Array:
         raise SafeGymError(
@@ -163,8 +160,8 @@ class TubeSet(CertifiedSet):
     def backup(self, states: Array) -> Array:
         memory, system = np.zeros((len(states), self.memory_width)), self._system
         self.begin(states, memory)
-        first = memory[:, len(system.state_names) :][:, : len(system.input_names)]
-        return first.astype(np.float32).astype(np.float64)
+        first = memory[:, self._planners[0].model.states :][:, : len(system.input_names)]
+        return np.where(system.is_finite, first, first.astype(np.float32))
 
     @cached_property
     def _sampled(self) -> Array:

@@ -1,0 +1,75 @@
+"""Affine arithmetic: each expression as a line in the carried variables, and an error."""
+
+import math
+
+from ....support.jit import compiled_part, inlined_part
+from ....support.padded_rows import blend, combine, weigh
+from . import margins
+from .lines import fit, spread
+from .model import Model, Variable
+from .records import Form, Tube
+from .tables import look_up
+from .workspace import Workspace
+
+
+@inlined_part
+def _enclose_carried(variable: Variable, tube: Tube, index: int, is_input: bool, out: Form) -> None:
+    value = tube.point[index]
+    out.linear = tube.radius[index] + margins.TRAVEL * tube.travel[index]
+    out.error = tube.loose[index]
+    if variable.turn:
+        out.error += variable.slip * (abs(value - variable.low) + out.linear + variable.turn)
+    reach = out.linear + out.error
+    reach += margins.ROUNDING * (reach + abs(value))
+    out.value, out.gross, out.low, out.high = value, out.linear, value - reach, value + reach
+    # Bounds need hold only until a path first leaves the box. A plan that has left it is no proof.
+    if not variable.turn:
+        if is_input or variable.is_closed_below or variable.low <= value:
+            out.low = max(out.low, variable.low)
+        if is_input or variable.is_closed_above or variable.high >= value:
+            out.high = min(out.high, variable.high)
+
+
+@compiled_part
+def enclose(model: Model, work: Workspace, tube: Tube) -> bool:
+    """Bound every node, for all that is within `tube.travel` of the tube, moved to its `point`.
+
+    Returns False if one may be undefined there.
+    """
+    forms, gradients = work.forms, work.gradients
+    for index in range(len(model.variables)):
+        form, variable, unknown = forms[index], model.variables[index], index - model.carried
+        if unknown < 0:
+            is_input = model.states <= index < model.states + model.inputs
+            _enclose_carried(variable, tube, index, is_input, form)
+        else:
+            form.low, form.high = variable.low, variable.high
+            if unknown < len(model.tables):
+                form.low, form.high = look_up(model.tables[unknown], model.cells, forms)
+            form.value, form.linear, form.gross = (form.low + form.high) / 2, 0.0, 0.0
+            form.error = margins.DISTURBANCE * spread(form)
+        if not 0 <= form.high - form.low < math.inf:
+            return False
+    for index in range(len(model.variables), len(model.tape)):
+        step, form, gradient = model.tape[index], forms[index], gradients[index]
+        x, y = forms[step.left], forms[step.right]
+        fit(step, x, y, form)
+        left, right = gradients[step.left], gradients[step.right]
+        blend(gradient, form.by_left, left, form.by_right, right, model.carried)
+        p, q = abs(form.by_left), abs(form.by_right)
+        gross, linear = p * x.gross + q * y.gross, p * x.linear + q * y.linear
+        if step.is_measured:
+            form.support = combine(
+                work.moved[0], gradient, work.generators, model.carried, tube.columns
+            )
+            travel = margins.TRAVEL_OF_A_SUM * weigh(gradient, tube.travel, model.carried)
+            linear = min(linear, form.support + travel)
+        error = margins.OPERAND_ERRORS * (p * x.error + q * y.error) + form.bend
+        size = abs(form.value) + p * abs(x.value) + q * abs(y.value) + gross + error
+        if not size + abs(form.low) + abs(form.high) < math.inf:
+            return False
+        error += margins.ROUNDING * size + margins.TINY
+        form.gross, form.linear, form.error = gross, linear, error
+        form.low = max(form.low - margins.ROUNDING * abs(form.low), form.value - linear - error)
+        form.high = min(form.high + margins.ROUNDING * abs(form.high), form.value + linear + error)
+    return True

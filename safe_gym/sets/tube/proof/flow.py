@@ -1,0 +1,170 @@
+"""Carries the tube through one substep, with its input held, and bounds all that it passes."""
+
+import math
+
+from ....support.arrays import Array
+from ....support.jit import compiled_part, inlined_part
+from ....support.padded_rows import combine, copy, fill, weigh
+from . import exponential, guesses, margins, series
+from .affine import enclose
+from .cancellation import tighten
+from .model import Model
+from .workspace import TRACED_STEPS, Workspace
+from .zonotope import add_columns, make_room
+
+_ATTEMPTS, _MISSES = 24, 4
+
+
+@compiled_part
+def enclose_here(model: Model, work: Workspace) -> bool:
+    """Bound every node on the tube as it stands."""
+    tube = work.tubes[0]
+    copy(tube.point, tube.centre, model.carried)
+    fill(tube.travel, 0.0, 0, model.states)
+    return enclose(model, work, tube)
+
+
+@inlined_part
+def _is_confined(model: Model, work: Workspace) -> bool:
+    """Whether no path can use up the `travel` that was supposed."""
+    tube, is_confined = work.tubes[0], True
+    for i in range(model.states):
+        shift = tube.point[i] - tube.centre[i]
+        need = max(abs(shift), abs(tube.motion[i] - shift)) + tube.wander[i]
+        is_confined &= need * (1 + margins.ROUNDING) + margins.TINY < tube.travel[i]
+    return is_confined or not margins.TRAVEL_IS_CHECKED
+
+
+@inlined_part
+def _bound_substep(model: Model, work: Workspace, change: Array, tick: float, ticks: int) -> int:
+    """Bound the flow over at most so many ticks of time. Returns how many, or 0 if it cannot."""
+    tube, misses, is_guessed = work.tubes[0], 0, False
+    for _ in range(_ATTEMPTS):
+        if not is_guessed:
+            guesses.guess(model, work, ticks * tick)
+        asked, is_guessed = ticks, enclose(model, work, tube)
+        if not is_guessed:
+            guesses.forget(model, work)
+            ticks //= 4
+        else:
+            if len(work.curvatures):
+                tighten(model, work)
+            tube.stiffness = guesses.estimate_stiffness(model, work)
+        while is_guessed and ticks:
+            if ticks * tick * tube.stiffness <= guesses.STIFF:
+                is_bounded = series.integrate(model, work, change, ticks * tick)
+            else:
+                is_bounded = exponential.integrate(model, work, change, ticks * tick)
+            excess = guesses.excess_bulge(model, work) if is_bounded else math.inf
+            if excess <= 1 and ticks == asked and _is_confined(model, work):
+                return ticks
+            if excess <= 1 and misses < _MISSES:
+                guesses.guess_again(model, work, misses)
+                misses += ticks == asked
+                break
+            ticks, misses = ticks // (2 if excess < 8 else 4), 0
+        if not ticks:
+            break
+    return 0
+
+
+@inlined_part
+def _bound_step(model: Model, work: Workspace, change: Array) -> bool:
+    """In discrete time the rates are the change itself."""
+    tube = work.tubes[0]
+    if not enclose_here(model, work):
+        return False
+    if len(work.curvatures):
+        tighten(model, work)
+    series.first_term(model, work, change, 1.0)
+    for i in range(model.states):
+        tube.remainder[i], tube.bulge[i] = work.forms[model.first_rate + i].error, 0.0
+    return True
+
+
+@compiled_part
+def _bound_end(model: Model, work: Workspace, index: int, end: int) -> None:
+    """Each constraint is affine but for its error, so on a chord it is least at an end."""
+    tube, step, n = work.tubes[0], work.steps[index], model.states
+    for i in range(n):
+        tube.bulge[i] += margins.ROUNDING * (abs(tube.centre[i]) + tube.radius[i] + tube.bulge[i])
+        reach = tube.radius[i] + tube.bulge[i]
+        step.low[end, i], step.high[end, i] = tube.centre[i] - reach, tube.centre[i] + reach
+    first = len(model.tape) - model.has_goal - model.constraints
+    for each in range(model.constraints):
+        form, normal = work.forms[first + each], work.gradients[first + each]
+        support, out = form.support, work.clearances[index, each]
+        if end and model.dt and margins.CONSTRAINT_AT_THE_END:
+            support = combine(work.moved[0], normal, work.generators, model.carried, tube.columns)
+        low = form.value - margins.CONSTRAINT_SUPPORT * support
+        low -= margins.CONSTRAINT_ERROR * form.error
+        low -= margins.CONSTRAINT_BULGE * weigh(normal, tube.bulge, n)
+        for i in range(n):
+            low += normal[i] * (tube.centre[i] - tube.point[i])
+        low = low if low > form.low else form.low
+        if end:
+            out.last = low if model.dt else math.inf  # The next step answers for the next state.
+        else:
+            out.first = low
+            copy(out.normal, normal, n + model.inputs)
+
+
+@inlined_part
+def _move(model: Model, work: Workspace, transition: Array) -> None:
+    tube, generators, n, width = work.tubes[0], work.generators, model.states, work.tubes[0].columns
+    for i in range(n):
+        before = abs(tube.centre[i]) + tube.radius[i]
+        transition[i, i] += 1.0
+        tube.radius[i] = combine(work.moved[i], transition[i], generators, model.carried, width)
+        tube.centre[i] += transition[i, model.carried]
+        tube.remainder[i] += margins.ROUNDING * (before + abs(tube.centre[i]) + tube.radius[i])
+    column = add_columns(generators, tube, n)
+    for i in range(n):
+        copy(generators[i], work.moved[i], width)
+        generators[i, column + i] = margins.OLD_ERRORS * tube.remainder[i]
+        tube.radius[i] = (tube.radius[i] + tube.remainder[i]) * (1 + margins.ROUNDING)
+
+
+@inlined_part
+def _cut_to_ranges(model: Model, work: Workspace) -> None:
+    """An angle is on its circle, and a state between closed walls is in its range."""
+    tube = work.tubes[0]
+    for i in range(model.states):
+        state = model.variables[i]
+        half = (state.high - state.low) / 2
+        half += margins.ROUNDING * (abs(state.low) + abs(state.high))
+        is_bounded = state.turn or (state.is_closed_below and state.is_closed_above)
+        if is_bounded and tube.radius[i] > half:
+            fill(work.generators[i], 0.0, 0, tube.columns)
+            tube.centre[i] = tube.centre[i] if state.turn else (state.low + state.high) / 2
+            tube.radius[i] = half * margins.WHOLE_RANGE
+            work.generators[i, tube.columns - model.states + i] = tube.radius[i]
+
+
+@compiled_part
+def flow(model: Model, work: Workspace, tick: float, ticks: int) -> int:
+    """Move the tube on by at most so many ticks, and trace the substep. Returns how many.
+
+    After 0 the tube means nothing.
+    """
+    tube, n = work.tubes[0], model.states
+    index = min(tube.steps, TRACED_STEPS)
+    make_room(model, work, n + model.inputs, n)
+    if model.dt:
+        ticks = _bound_substep(model, work, work.transitions[index], tick, ticks)
+    else:
+        ticks = int(_bound_step(model, work, work.transitions[index]))
+    if not ticks:
+        return 0
+    _bound_end(model, work, index, 0)
+    _move(model, work, work.transitions[index])
+    _bound_end(model, work, index, 1)
+    _cut_to_ranges(model, work)
+    if not model.dt and model.limits_inputs and margins.INPUT_AT_THE_NEXT_STATE:
+        if not enclose_here(model, work):
+            return 0
+        first = len(model.tape) - model.has_goal - model.constraints
+        for each in range(model.constraints):
+            work.clearances[index, each].last = work.forms[first + each].low
+    tube.steps += 1
+    return ticks

@@ -1,0 +1,84 @@
+"""Every margin and condition of the tube's proof, by name.
+
+Each factor is 1 and each condition is True, and the compiler folds them away. A test sets one to
+0 or False, and checks that an independent judge then finds a fault.
+"""
+
+# More than the relative error of a library function, or of a sum of 100,000 terms.
+ROUNDING = 2.0**-34
+# More than underflow can lose.
+TINY = 1e-140
+# More than the relative error of a cast to float32.
+FLOAT32 = 2.0**-23
+
+# What is uncertain.
+DISTURBANCE = 1.0
+PARAMETER = 1.0
+UNKNOWN_ALONG_THE_PATH = 1.0
+UNKNOWN_ROUND_THE_CIRCLE = True
+SENSOR_AT_THE_START = 1.0
+ROUNDED_START = 1.0
+
+# Affine forms.
+OPERAND_ERRORS = 1.0
+PRODUCT_BEND = 1.0
+WAVE_BEND = 1.0
+WAVE_THIRD_ORDER = 1.0
+CURVE_BEND = 1.0
+CURVE_AT_MINUS_THE_POINT = 1.0
+CURVE_AT_ZERO = True
+KINK = 1.0
+TRAVEL = 1.0
+TRAVEL_OF_A_SUM = 1.0
+
+# Parameters that cancel.
+PARAMETER_TIMES_STATE = 1.0
+PARAMETER_TIMES_TRAVEL = 1.0
+PARAMETER_TIMES_PARAMETER = 1.0
+PRODUCT_BESIDE_A_PARAMETER = 1.0
+ERROR_TIMES_A_PARAMETER = 1.0
+
+# One substep.
+TRAVEL_IS_CHECKED = True
+SERIES_REMAINDER = 1.0
+ERROR_THROUGH_THE_FLOW = 1.0
+BULGE = 1.0
+STIFF_ERROR = 1.0
+STIFF_GROWTH = 1.0
+STIFF_BULGE = 1.0
+STIFF_TRAVEL = 1.0
+EXPONENTIAL_ERROR = 1.0
+OLD_ERRORS = 1.0
+BOXED_GENERATORS = 1.0
+WHOLE_RANGE = 1.0
+
+# Constraints.
+WALLS_ARE_CHECKED = True
+CONSTRAINTS_ARE_CHECKED = True
+CONSTRAINT_BULGE = 1.0
+CONSTRAINT_ERROR = 1.0
+CONSTRAINT_SUPPORT = 1.0
+CONSTRAINT_AT_THE_END = True
+INPUT_AT_THE_NEXT_STATE = True
+INWARD_IS_CHECKED = True
+STEEP_WALLS_ARE_OPEN = True
+
+# The law.
+SENSOR_IN_THE_FEEDBACK = 1.0
+ROUNDED_READING = 1.0
+SATURATION = 1.0
+ROUNDED_INPUT = 1.0
+HALF_TURN_IS_CHECKED = True
+
+# Where a plan ends.
+SIDES_ARE_CHECKED = True
+FACES_ARE_CHECKED = True
+ENVELOPE_AT_THE_ANCHOR = 1.0
+INPUTS_AT_THE_ANCHOR = 1.0
+WHOLE_TUBE_IS_AT_THE_GOAL = True
+WHOLE_HORIZON = 1.0
+UNKNOWN_AT_ANY_ANCHOR = True
+ANCHOR_IN_THE_SPAN = 1.0
+EVERY_PIECE = True
+TRAPS_ARE_CHECKED = True
+ONLY_CONSERVED_FACES_ARE_KEPT = True

@@ -1,0 +1,147 @@
+"""What `verify` is given, and what it writes. Rows are as wide as the largest plant needs.
+
+The *states* here are the plant's, and then a *carry* for each finite input: what rounding left
+over. The *carried* variables are those states, the inputs and the parameters.
+"""
+
+from typing import Annotated
+
+from ....plant.system import MAX_INPUTS, MAX_PARAMETERS, MAX_STATES
+from ....support.arrays import Array
+from ....support.padded_rows import padded_size
+from ....support.records import dtype_of
+
+MAX_STAGES = 128  # In a plan.
+
+_STATES = MAX_STATES + MAX_INPUTS
+_ACTED = padded_size(_STATES + MAX_INPUTS)
+
+States = Annotated[Array, padded_size(_STATES)]
+Inputs = Annotated[Array, padded_size(MAX_INPUTS)]
+StatesAndInputs = Annotated[Array, _ACTED]
+Carried = Annotated[Array, padded_size(_STATES + MAX_INPUTS + MAX_PARAMETERS + 1)]
+Square = Annotated[Array, (_STATES, padded_size(_STATES))]
+Gain = Annotated[Array, (MAX_INPUTS, padded_size(_STATES))]
+
+
+class Start:
+    """The initial set: within `radius` of centre + spokes @ (`count` numbers in [-1, 1])."""
+
+    centre: States
+    radius: States
+    spokes: Square
+    count: int
+    age: int  # The steps of the episode so far.
+
+
+class Plan:
+    """Stage k holds actions[k] + gain (observation - references[k]) for holds[k] steps.
+
+    That input is clipped to its range, or rounded to a listed value.
+    """
+
+    references: Annotated[Array, (MAX_STAGES, padded_size(_STATES))]
+    actions: Annotated[Array, (MAX_STAGES, padded_size(MAX_INPUTS))]
+    holds: Annotated[Array, MAX_STAGES]
+    gain: Gain
+    lean: States  # Which way from the tube's centre an anchor is tried, as shares of the room.
+    stages: int
+    length: int  # The most stages to follow. The last one repeats.
+    is_first_given: bool  # Whether the first stage has no feedback.
+
+
+class Haven:
+    """A terminal set, with the law that keeps it safe. `invariance.establish` fills it in.
+
+    The set is the states e from an anchor with |e| <= sides and |faces e| <= 1, for any anchor
+    from `lowest` to `highest`. From there the law action + gain e, renewed every `holds` steps,
+    keeps e, and the inputs, between `below` and `above`.
+    """
+
+    sides: States
+    faces: Square
+    lowest: States
+    highest: States
+    below: StatesAndInputs
+    above: StatesAndInputs
+    centre: States
+    action: Inputs
+    gain: Gain
+    face_count: int
+    holds: int
+    is_proved: bool
+
+
+class Tube:
+    """A zonotope: the carried variables are centre + generators @ (numbers in [-1, 1]).
+
+    Its generators are in the workspace. The fields after `loose` belong to one substep, and are 0
+    past the states unless they say otherwise.
+    """
+
+    centre: Carried
+    radius: Carried  # Bounds the generators' part.
+    loose: Carried  # How far an input may be from the zonotope, by rounding.
+    point: Carried  # Where expressions are linearised, for every carried variable.
+    travel: Carried  # Supposed bound on how far a path is from the tube, moved to `point`.
+    motion: Carried  # Of the centre, over the substep.
+    wander: Carried  # Proved bound on the part of `travel` that the motion does not explain.
+    bulge: Carried  # Bound on how far a path is from a chord between the two ends' tubes.
+    remainder: Carried  # Bound on what the linear flow misses at the end: the new generators.
+    speed: Carried  # Bound on the rate of change.
+    scratch: Carried
+    anchor: States
+    no_gain: Gain  # Always 0.
+    least: StatesAndInputs  # Of all that the tube has passed.
+    most: StatesAndInputs
+    columns: int  # Generators in use.
+    steps: int  # Substeps so far.
+    stiffness: float  # An estimate from the last substep, as a rate.
+
+
+class Form:
+    """One node as an affine form: within `error` of value + gradient . deviation."""
+
+    value: float
+    by_left: float  # The slopes of its line, by each operand.
+    by_right: float
+    low: float  # Its range.
+    high: float
+    error: float
+    bend: float  # The error that its own operation adds.
+    linear: float  # Bounds |gradient . deviation|.
+    gross: float  # Bounds the sum of that product's terms' sizes.
+    support: float  # That product's bound on the tube alone, if the node is measured.
+    second_error: float  # As `error`, once the terms with a parameter in them are taken out.
+    second_gross: float  # Bounds the sum of those terms' sizes.
+    plain: float  # As `linear`, without the parameters.
+
+
+class Step:
+    """Over one substep, each state is within the hull of two ranges: one for each end."""
+
+    low: Annotated[Array, (2, padded_size(_STATES))]
+    high: Annotated[Array, (2, padded_size(_STATES))]
+    progress: float  # The share of its stage that is over at its end.
+
+
+class Clearance:
+    """Over one substep, a constraint is at least the smaller of `first` and `last`."""
+
+    normal: StatesAndInputs
+    first: float
+    last: float
+
+
+class Knot:
+    """The tube at the start of a stage. An input's radius is that of its feedback, unclipped."""
+
+    centre: StatesAndInputs
+    radius: StatesAndInputs
+    least: States  # Of the states, over the stage.
+    most: States
+    first_step: int
+
+
+START, PLAN, HAVEN, TUBE = map(dtype_of, (Start, Plan, Haven, Tube))
+FORM, STEP, CLEARANCE, KNOT = map(dtype_of, (Form, Step, Clearance, Knot))

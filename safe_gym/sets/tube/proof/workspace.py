@@ -1,0 +1,61 @@
+"""The arrays that `verify` works in, and leaves its trace in."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....support.arrays import Array
+from ....support.padded_rows import padded_size
+from ....support.records import aligned
+from ....support.simd import LANES
+from .model import HAVEN_ORDER, Model
+from .records import CLEARANCE, FORM, KNOT, MAX_STAGES, START, STEP, TUBE
+
+TRACED_STEPS = 1024  # Later substeps share one place, and the place after it is for an anchor.
+_MATRICES, _VECTORS = 7, 5
+
+
+class Workspace(NamedTuple):
+    """No result depends on what it held before."""
+
+    tubes: Array  # Of `Tube`: the tube, and a box round an anchor.
+    generators: Array  # A row for each carried variable.
+    moved: Array  # The states' next generators.
+    forms: Array  # Of `Form`, for each node.
+    gradients: Array  # A row for each node.
+    curvatures: Array  # For each parameter, the derivative of `gradients` by it.
+    matrices: Array  # Scratch, each like a transition.
+    vectors: Array  # Scratch, each like a row of one, and 0 past the states.
+    scores: Array  # Scratch, each like a row of generators.
+    transitions: Array  # For each substep, the next state's slopes, and then the centre's motion.
+    steps: Array  # Of `Step`.
+    clearances: Array  # Of `Clearance`, for each substep and constraint.
+    knots: Array  # Of `Knot`.
+    start: Array  # One `Start`.
+
+    @staticmethod
+    def of(model: Model) -> Workspace:
+        n, width = model.states, padded_size(model.carried + 1)
+        columns = HAVEN_ORDER * n + 4 * model.carried
+        # An odd number of vectors keeps the rows from competing for the same lines of the cache.
+        columns = (columns // LANES + 1 | 1) * LANES
+        gradients = aligned((len(model.tape), width))
+        np.fill_diagonal(gradients[: model.carried], 1.0)
+        return Workspace(
+            tubes=aligned((2,), TUBE),
+            generators=aligned((model.carried, columns)),
+            moved=aligned((n, columns)),
+            forms=aligned((len(model.tape),), FORM),
+            gradients=gradients,
+            curvatures=aligned((len(model.parameters), *gradients.shape)),
+            matrices=aligned((_MATRICES, n, width)),
+            vectors=aligned((_VECTORS, width)),
+            scores=aligned((2, columns)),
+            transitions=aligned((TRACED_STEPS + 1, n, width)),
+            steps=aligned((TRACED_STEPS + 2,), STEP),
+            clearances=aligned((TRACED_STEPS + 2, model.constraints), CLEARANCE),
+            knots=aligned((MAX_STAGES + 1,), KNOT),
+            start=aligned((1,), START),
+        )

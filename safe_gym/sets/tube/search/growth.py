@@ -1,0 +1,64 @@
+"""From one certificate to the next. A haven's proof stays true, so new ones are seldom sought."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ....support.arrays import Array
+from ....support.threads import one_blas_thread
+from ...interface import Problem
+from ..proof.model import Model
+from ..proof.symmetries import free_axes
+from .planner import Planner
+from .survey import MAX_HAVENS, survey
+
+# How far the bounds must shrink before the next search: any of them, or else their mean.
+_WHILE_WANTING, _ONCE_SERVED = 0.85, 0.5
+_NEGLIGIBLE = 0.05
+
+
+def widths(model: Model) -> Array:
+    """Of each parameter's range; then of each unknown's band, on average and at its narrowest."""
+    bands = [np.ptp(model.table(index), axis=-1) for index in range(len(model.tables))]
+    summaries = [(band.mean(), band.min()) for band in bands]
+    return np.concatenate([np.ptp(model.parameters, axis=1), *summaries])
+
+
+def first_planner(problem: Problem) -> Planner:
+    system = problem.system
+    with one_blas_thread():
+        return survey(system, Model.of(system).knowing(system, problem.bands, problem.parameters))
+
+
+def next_planner(problem: Problem, previous: Planner, surveyed: Array) -> tuple[Planner, Array]:
+    """The planner for the new bounds, and the widths at its last search for havens."""
+    system = problem.system
+    model = previous.model.knowing(system, problem.bands, problem.parameters)
+    now = widths(model)
+    if _slides_everywhere(problem, previous):
+        unknowns = np.repeat(np.ptp(system.unknown_box, axis=1), 2)
+        prior = np.concatenate([np.ptp(system.parameter_box, axis=1), unknowns])
+        left, before = (np.sum(each[prior > 0] / prior[prior > 0]) for each in (now, surveyed))
+        is_due = left < _ONCE_SERVED * before and before > _NEGLIGIBLE * len(prior)
+    else:
+        is_due = (now < _WHILE_WANTING * surveyed).any()
+    if not is_due:
+        return replace(previous, model=model), surveyed
+    new = first_planner(problem)
+    if not len(new.havens):
+        return replace(previous, model=model), now
+    needed = [old for old in previous.destinations if not new.reaches(old.home, new.stages)]
+    return replace(new, destinations=(*needed, *new.destinations)[-MAX_HAVENS:]), now
+
+
+def _slides_everywhere(problem: Problem, planner: Planner) -> bool:
+    """Whether there is a haven that the unknowns do not confine to a part of the box."""
+    havens, n = planner.havens, planner.model.states
+    covered = sum(
+        havens[high][:, :n] - havens[low][:, :n]
+        for low, high in (("lowest", "highest"), ("below", "above"))
+    )
+    is_whole = covered > 0.99 * np.ptp(planner.model.box[:n], axis=1)
+    return bool(is_whole[:, free_axes(problem.system)].all(axis=1).any())

@@ -1,0 +1,139 @@
+"""The havens of one certificate, and the search for a plan to them from a state alone."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ....support.arrays import Array
+from ....support.threads import in_parts
+from ..piloting import AFRESH, steer
+from ..proof.invariance import Proposal
+from ..proof.memory import table_shape
+from ..proof.model import Model
+from ..proof.records import HAVEN, MAX_STAGES, Haven
+from ..proof.terminal import is_safe_anchor
+from ..proof.workspace import Workspace
+from .records import APPROACH, Approach, Desk
+
+_COPIES_PER_THREAD = 2
+_PARTS_PER_CORE = 8  # A search that fails is far more work than the others.
+_DRAWS = 256
+
+_local = threading.local()
+
+
+def scratch(model: Model) -> tuple[Workspace, Desk]:
+    """This thread's arrays for plants of this shape. No answer depends on what they last held."""
+    key = (model.states, model.inputs, model.carried, model.constraints)
+    key += (len(model.variables), len(model.tape))  # type: ignore[assignment]
+    kept = vars(_local).setdefault("arrays", {})
+    if key not in kept:
+        if len(kept) >= 8:
+            del kept[next(iter(kept))]
+        kept[key] = Workspace.of(model), Desk.of(model)
+    arrays: tuple[Workspace, Desk] = kept[key]
+    return arrays
+
+
+class Destination(NamedTuple):
+    """A haven, the proposal that it was proved from, and how plans come to it."""
+
+    proposal: Proposal
+    model: Model  # With the bounds that it was proved under.
+    haven: Haven
+    approach: Approach
+
+    @property
+    def home(self) -> Array:
+        """An anchor at which the haven is safe, near its centre if that is one; else NaN."""
+        n, haven, work = self.model.states, self.haven, scratch(self.model)[0]
+        low, high = haven.lowest[:n], haven.highest[:n]
+        drawn = np.random.default_rng(0).uniform(low, high, (_DRAWS * (low < high).any(), n))
+        anchors = (np.clip(haven.centre[:n], low, high), *drawn)
+        return next(
+            (at for at in anchors if is_safe_anchor(self.model, work, haven, at)), low * np.nan
+        )
+
+
+@dataclass(frozen=True)
+class Planner:
+    """`stages` is the number that most plans need."""
+
+    model: Model
+    destinations: tuple[Destination, ...]
+    stages: int = MAX_STAGES
+
+    @cached_property
+    def havens(self) -> Array:
+        return _records((each.haven for each in self.destinations), HAVEN)
+
+    @cached_property
+    def approaches(self) -> Array:
+        return _records((each.approach for each in self.destinations), APPROACH)
+
+    @cached_property
+    def _walls(self) -> Array:
+        """Outside these no reading is of a state in the box."""
+        states = self.model.variables[: self.model.sensed]
+        reach = np.where(states["turn"] > 0, np.inf, states["sensor"] + states["blur"])
+        return np.stack([states["low"] - reach, states["high"] + reach])
+
+    def plan(self, state: Array, memory: Array | None = None) -> bool:
+        """Whether a plan from this observation is proved. If so, `memory` gets it."""
+        lengths = sorted({min(times * self.stages, MAX_STAGES) for times in (1, 2, 4)})
+        return any(self.reaches(state, stages, memory) for stages in lengths)
+
+    def proves(self, states: Array) -> Array:
+        """For each observation, whether `plan` succeeds."""
+
+        def search(rows: slice) -> Array:
+            return np.array([self.plan(state) for state in states[rows]], bool)
+
+        return np.concatenate(in_parts(search, len(states), _COPIES_PER_THREAD, _PARTS_PER_CORE))
+
+    @property
+    def draws(self) -> Array:
+        """The same states of the box each time, from which shares are estimated."""
+        low, high = self.model.box[: self.model.sensed].T
+        return np.random.default_rng(0).uniform(low, high, (_DRAWS, len(low)))
+
+    @cached_property
+    def proved_draws(self) -> Array:
+        return self.proves(self.draws)
+
+    def reaches(self, state: Array, stages: int, memory: Array | None = None) -> int:
+        """The stages of the plan that is found, or 0."""
+        model, states = self.model, np.array(state[None, : self.model.sensed])
+        if not (
+            self.destinations and ((self._walls[0] < states) & (states < self._walls[1])).all()
+        ):
+            return 0
+        tables = np.zeros((1, *table_shape(model))) if memory is None else memory[None]
+        return int(self._steer(states, np.zeros((1, model.inputs)), tables, stages, AFRESH)[0])
+
+    def steer(self, states: Array, actions: Array, tables: Array, budget: int) -> Array:
+        """One step of each copy. Returns the checks that found its proof, as `piloting` does."""
+
+        def run(rows: slice) -> Array:
+            return self._steer(states[rows], actions[rows], tables[rows], self.stages, budget)
+
+        return np.concatenate(in_parts(run, len(states), _COPIES_PER_THREAD))
+
+    def _steer(self, states: Array, actions: Array, tables: Array, *limits: int) -> Array:
+        checks, havens = np.empty(len(states), np.int64), (self.havens, self.approaches)
+        steer(self.model, *scratch(self.model), *havens, states, actions, tables, checks, *limits)
+        return checks
+
+
+def _records(given: Iterable[object], dtype: np.dtype[np.void]) -> Array:
+    listed = list(given)
+    array = np.zeros(len(listed), dtype)
+    for index, record in enumerate(listed):
+        array[index] = record
+    return array

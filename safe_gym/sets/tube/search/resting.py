@@ -1,0 +1,156 @@
+"""Places where the plant can rest, as far as its nominal model can tell."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from ....expressions.formula import evaluate
+from ....plant.system import System
+from ....support.arrays import Array
+from ..proof.model import NO_HORIZON, Model
+from ..proof.symmetries import free_axes
+
+_ROOM = 0.3  # The share of half a range that a resting place would like from each limit.
+_STILL, _ON_A_BOUND = 1e3, 1e-3
+_SEEDS = 24
+
+
+class Rest(NamedTuple):
+    state: Array  # With its carries, which are 0.
+    action: Array
+
+
+class Nominal:
+    """The plant with all that is uncertain at the middle of its bounds.
+
+    A *point* is the plant's states and then its inputs, each from -1 to 1 over its range.
+    """
+
+    def __init__(self, system: System, model: Model) -> None:
+        self._system, self._model, self._n = system, model, model.sensed
+        box = np.concatenate([system.state_box, system.action_box])
+        self.middle, self.halves = box.mean(axis=1), np.ptp(box, axis=1) / 2
+
+    def unknowns(self, states: Array) -> Array:
+        """The bounds on the unknowns at each state: (N, unknowns, 2)."""
+        bounds = np.empty((len(states), len(self._model.tables), 2))
+        for index, table in enumerate(self._model.tables):
+            cells = np.clip(
+                (states[:, table.axis] - table.origin) * table.density, 0, table.cells - 1
+            )
+            bounds[:, index] = self._model.table(index)[tuple(cells.astype(int).T)]
+        return bounds
+
+    def _at(self, points: Array, unknowns: Array) -> Array:
+        """The change over one hold at this rate, and then the constraints."""
+        system, n = self._system, self._n
+        x, u = np.hsplit(self.middle + self.halves * points, [n])
+        jumping = self._model.box[self._model.carried + len(unknowns) :]
+        others = np.concatenate([self._model.parameters, jumping]).mean(axis=1)
+        uncertain = np.tile(np.concatenate([unknowns, others]), (len(x), 1))
+        values = evaluate(system.rates + system.constraints, x, uncertain, u)
+        values[:, :n] *= (self._model.dt or 1.0) / self.halves[:n]
+        return np.asarray(np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0))
+
+    def linearised(self, point: Array) -> tuple[Array, Array]:
+        state = (self.middle + self.halves * point)[None, : self._n]
+        steps = 1e-6 * np.eye(len(point))
+        values = self._at(
+            point + np.vstack([0 * point, steps, -steps]), self.unknowns(state)[0].mean(axis=1)
+        )
+        ahead, behind = np.split(values[1:], 2)
+        return values[0], (ahead - behind).T / 2e-6
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """Of the changes, at points across the box."""
+        points = np.random.default_rng(0).uniform(-1, 1, (32, len(self.middle)))
+        return np.array([self.linearised(point)[1][: self._n] for point in points])
+
+    @cached_property
+    def stiffness(self) -> float:
+        """How many time constants a hold usually spans. 0 in discrete time."""
+        radii = np.abs(np.linalg.eigvals(np.abs(self._slopes[:, :, : self._n]))).max(axis=1)
+        return float(np.quantile(radii, 0.75)) if self._model.dt else 0.0
+
+    def reversible(self, state: Array) -> Array:
+        """The axes whose rate answers the other way round in some parts of the box than here."""
+        point = np.zeros(len(self.middle))
+        point[: self._n] = (state[: self._n] - self.middle[: self._n]) / self.halves[: self._n]
+        here = self.linearised(point)[1][: self._n]
+        return np.asarray(((self._slopes * here).sum(axis=2) <= 0).mean(axis=0) > 0.2)
+
+    def rest_near(self, seed: Array) -> Rest | None:
+        """An equilibrium near a scaled state, with room from the limits if there is any.
+
+        Failing that, with a horizon, a place from which only free states drift, and not too far.
+        """
+        n, horizon = self._n, self._model.horizon
+        wanted = np.concatenate([seed, np.zeros(len(self.middle) - n)])
+        scales = np.abs(self.linearised(wanted)[1]).sum(axis=1) + 1e-12
+        found = self._solve(wanted, scales)
+        drifts = np.flatnonzero(free_axes(self._system)[:n])
+        if found is None and horizon < NO_HORIZON and len(drifts):
+            scales[drifts] = 2 * _STILL / horizon
+            found = self._solve(wanted, scales)
+        return found
+
+    def _solve(self, wanted: Array, scales: Array) -> Rest | None:
+        n, size, states = self._n, len(wanted), self._model.variables[: self._n]
+        has_walls = np.pad(states["turn"] == 0, (0, size - n), constant_values=True)
+
+        def residuals(point: Array) -> tuple[Array, Array]:
+            values, slopes = self.linearised(point)
+            values, slopes = values / scales, slopes / scales[:, None]
+            crowded, beyond = values[n:] < _ROOM, (np.abs(point) > 1 - _ROOM) & has_walls
+            outside = (np.abs(point) > 1) & has_walls
+            parts = [
+                (_STILL * values[:n], _STILL * slopes[:n]),
+                ((values[n:] - _ROOM) * crowded, slopes[n:] * crowded[:, None]),
+                ((point - np.sign(point) * (1 - _ROOM)) * beyond, np.diag(beyond * 1.0)),
+                (_STILL * (point - np.sign(point)) * outside, np.diag(_STILL * outside)),
+                (0.1 * (point - wanted), 0.1 * np.eye(size)),
+            ]
+            return np.concatenate([part[0] for part in parts]), np.vstack(
+                [part[1] for part in parts]
+            )
+
+        point = scipy.optimize.least_squares(
+            lambda p: residuals(p)[0], wanted, lambda p: residuals(p)[1], method="lm", max_nfev=60
+        ).x
+        is_on_bound = (np.abs(point) > 1 - _ON_A_BOUND) & has_walls
+        point = np.where(is_on_bound, np.sign(point), point)
+        values = self.linearised(point)[0]
+        is_closed = np.where(point[:n] < 0, states["is_closed_below"], states["is_closed_above"])
+        is_still = (np.abs(values[:n]) <= scales[:n] / _STILL).all()
+        if not (is_still and (values[n:] > 0).all() and is_closed[is_on_bound[:n]].all()):
+            return None
+        box = np.concatenate([self._system.state_box, self._system.action_box])
+        place = np.where(
+            is_on_bound, np.where(point < 0, *box.T), self.middle + self.halves * point
+        )
+        carries = self._model.states - n
+        return Rest(np.pad(self._system.wrapped(place[:n]), (0, carries)), place[n:])
+
+
+def resting_places(system: System, model: Model) -> Iterator[Rest]:
+    """The middle of the box comes first, and then where the unknowns are best known."""
+    nominal, n = Nominal(system, model), model.sensed
+    seeds = np.random.default_rng(0).uniform(-1, 1, (512, n))
+    widths = np.ptp(nominal.unknowns(nominal.middle[:n] + nominal.halves[:n] * seeds), axis=2)
+    best_known = np.argsort(
+        (widths / np.ptp(system.unknown_box, axis=1)).sum(axis=1), kind="stable"
+    )
+    for seed in (np.zeros(n), *seeds[best_known[:2]], *seeds[-_SEEDS:]):
+        if (rest := nominal.rest_near(seed)) is not None:
+            yield rest
+
+
+def resting_action(system: System) -> Array | None:
+    """Inputs that hold the plant still, as far as the prior can tell."""
+    return next((rest.action for rest in resting_places(system, Model.of(system))), None)

@@ -1,0 +1,176 @@
+"""Turns a guide into a finished plan, by following it on the nominal plant."""
+
+import math
+
+from ....support.arrays import Array
+from ....support.jit import compiled_part, inlined_part
+from ....support.padded_rows import blend, copy, fill
+from ..proof.guesses import evaluate, forget
+from ..proof.law import gap
+from ..proof.model import Model
+from ..proof.records import Haven, Plan
+from ..proof.terminal import nearest_anchor, rests
+from ..proof.verify import BROKEN, advance, hold
+from ..proof.workspace import TRACED_STEPS, Workspace
+from ..proof.zonotope import begin
+from .records import Approach, Desk
+
+_WILD_STATE, _WILD_INPUT = 0.4, 0.7  # Shares of half a range.
+_MORE_ROOM = 1.05
+
+
+@compiled_part
+def guide_to_rest(model: Model, desk: Desk, haven: Haven, approach: Approach, first: int) -> None:
+    """From the stage `first` on, the guide is the brake alone."""
+    plan = desk.plans[0]
+    for k in range(first, len(plan.holds)):
+        plan.holds[k] = approach.holds if k else 1
+        for i in range(model.states):
+            desk.guide[k, i] = haven.centre[i]
+        for j in range(model.inputs):
+            desk.guide[k, model.states + j] = haven.action[j]
+    for k in range(max(first, 1), len(plan.holds)):
+        for j in range(model.inputs):
+            usual = approach.room[j] * min(k / 8, 1.0)
+            desk.rooms[k, j] = desk.rooms[k - 1, j] if first > 1 else usual
+
+
+@inlined_part
+def room_for(model: Model, radii: Array, j: int, feedback: float) -> float:
+    """A finite input's demand may pass its range by what is carried."""
+    limits = model.variables[model.states + j]
+    return float(_MORE_ROOM * max(feedback - (radii[limits.carry] if limits.values else 0), 0))
+
+
+@inlined_part
+def _carry_point(model: Model, work: Workspace, point: Array, holds: int) -> bool:
+    """Follow a point of the carried variables, with its input held."""
+    tube, start = work.tubes[0], work.start[0]
+    start.count = 0
+    begin(model, work, start)
+    forget(model, work)
+    for i in range(model.carried):
+        tube.centre[i] = point[i]
+        tube.radius[i] = work.generators[i, i] = 0.0
+    return hold(model, work, work.knots[0], holds) != BROKEN
+
+
+@inlined_part
+def _simulate(
+    model: Model, work: Workspace, desk: Desk, approach: Approach, point: Array, holds: int
+) -> None:
+    """By the midpoint rule, or else by the tube's own integrator."""
+    n, rates, middle = model.states, work.forms[model.first_rate :], desk.scratch[5]
+    if model.dt and not approach.rollout_steps:
+        if _carry_point(model, work, point, holds):
+            copy(point, work.tubes[0].centre, model.carried)
+        return
+    steps = -(-approach.rollout_steps * holds // approach.holds) if model.dt else holds
+    h = model.dt * holds / steps if model.dt else 1.0
+    copy(middle, point, model.carried)
+    for _ in range(steps):
+        evaluate(model, work.forms, point, model.first_rate + n)
+        if model.dt:
+            for i in range(n):
+                middle[i] = point[i] + h / 2 * rates[i].value
+            evaluate(model, work.forms, middle, model.first_rate + n)
+        for i in range(n):
+            point[i] += h * rates[i].value if abs(rates[i].value) < 1e100 else 0.0
+
+
+@compiled_part
+def rest_at(model: Model, work: Workspace, haven: Haven, state: Array) -> None:
+    """Bound the constraints at the anchor nearest to this state, and leave that in the tube."""
+    anchor = work.tubes[0].anchor
+    for i in range(model.states):
+        anchor[i] = nearest_anchor(model.variables[i], haven, i, state[i])
+    rests(model, work, haven, anchor)
+
+
+@inlined_part
+def _lean_away(model: Model, work: Workspace, plan: Plan, haven: Haven) -> None:
+    """From the constraint that is nearest to the anchor."""
+    n, least = model.states, math.inf
+    fill(plan.lean, 0.0, 0, n)
+    for clearance in work.clearances[len(work.clearances) - 1][: model.constraints]:
+        steepest = 0.0
+        for i in range(n):
+            if haven.lowest[i] < haven.highest[i]:
+                steepest = max(steepest, abs(clearance.normal[i]) * haven.sides[i])
+        if steepest > 0 and clearance.first / steepest < least:
+            least = clearance.first / steepest
+            for i in range(n):
+                way = 2 * clearance.normal[i] * haven.sides[i] / steepest
+                plan.lean[i] = 0.9 * min(max(way, -1.0), 1.0)
+
+
+@compiled_part
+def roll_out(
+    model: Model,
+    work: Workspace,
+    desk: Desk,
+    haven: Haven,
+    approach: Approach,
+    state: Array,
+    stages: int,
+) -> None:
+    """Each input is the guide's, steered back to its path, with room for the feedback."""
+    n, plan, point = model.states, desk.plans[0], desk.scratch[4]
+    for i in range(model.carried):
+        middle = (model.variables[i].low + model.variables[i].high) / 2
+        point[i] = state[i] if i < model.sensed else middle
+    for k in range(stages):
+        for j in range(model.inputs):
+            limits, value, room = model.variables[n + j], desk.guide[k, n + j], 0.0
+            if k:
+                room = min(desk.rooms[k, j], 0.9 * limits.scale)
+                for i in range(model.sensed):
+                    offset = gap(model.variables[i], point[i], desk.guide[k, i])
+                    value += approach.brake[j, i] * offset
+            plan.actions[k, j] = point[n + j] = min(
+                max(value, limits.low + room), limits.high - room
+            )
+        for i in range(n):
+            plan.references[k, i] = point[i]
+        _simulate(model, work, desk, approach, point, int(plan.holds[k]))
+    for j in range(model.inputs):
+        copy(plan.gain[j], approach.gain[j], n)
+    plan.stages, plan.length, plan.is_first_given = stages, stages, True
+    rest_at(model, work, haven, point)
+    _lean_away(model, work, plan, haven)
+
+
+@inlined_part
+def _tame(model: Model, work: Workspace, stage: int) -> None:
+    """Shrink the tube if it grows too wide to follow. It is then no bound."""
+    tube, knot, is_wild = work.tubes[0], work.knots[stage - 1], False
+    for i in range(model.states + model.inputs):
+        variable = model.variables[i]
+        is_held = variable.turn or (variable.is_closed_below and variable.is_closed_above)
+        if i < model.sensed and not is_held:
+            is_wild |= tube.radius[i] > _WILD_STATE * variable.scale
+        elif i >= model.states and not variable.values:
+            is_wild |= knot.radius[i] > _WILD_INPUT * variable.scale
+    if is_wild:
+        for i in range(model.states):
+            blend(
+                work.generators[i], 0.7, work.generators[i], 0.0, work.generators[i], tube.columns
+            )
+            tube.radius[i] *= 0.7
+
+
+@compiled_part
+def follow_on(model: Model, work: Workspace, desk: Desk, verdict: int, stages: int) -> int:
+    """Go on along a plan that failed, to show the optimiser what to mend. Returns the stages."""
+    plan, n = desk.plans[0], model.states
+    while verdict != BROKEN and stages < plan.stages:
+        _tame(model, work, stages)
+        verdict = advance(model, work, plan, stages)
+        stages += verdict != BROKEN
+    while work.knots[stages].first_step > TRACED_STEPS:
+        stages -= 1
+    for k in range(1, plan.stages):
+        knot = work.knots[min(k, stages - 1)] if stages else work.knots[0]
+        for j in range(model.inputs if stages > 1 else 0):
+            desk.rooms[k, j] = room_for(model, knot.radius, j, knot.radius[n + j])
+    return stages

@@ -1,0 +1,217 @@
+"""Searches for a plan: from a state alone, or at a pilot's step for an action near its proposal."""
+
+import math
+
+from ....support.arrays import Array
+from ....support.jit import compiled_part, inlined_part
+from ..proof.law import applied, gap
+from ..proof.memory import AGE, COUNTERS, HOLDS, LENGTH, PHASE, POSITION, adopt, columns, demand
+from ..proof.model import Model
+from ..proof.records import MAX_STAGES, Haven
+from ..proof.terminal import nearest_anchor
+from ..proof.verify import LANDED
+from ..proof.workspace import Workspace
+from .optimiser import apply_change, linearise
+from .programme import solve
+from .records import Approach, Desk
+from .rollout import follow_on, guide_to_rest, roll_out, room_for
+
+# From a state alone.
+_HAVENS_TRIED = 2
+_CHECKS, _MANY_ROUNDS = 14, 250
+_FIRST_FREEDOM, _HIGH_CAP = 0.5, 300.0
+_HOPELESS = 4  # Programmes in a row that pass the cap.
+
+# At a pilot's step.
+_ROUNDS = 60  # Of the programme.
+_CAP_TO_PASS = 1.0  # The largest change of plan that is tried for the proposal's sake.
+_FREEDOM = 1.5  # A correction counts as a change of plan 1 / _FREEDOM times its size.
+_CAP = 100.0
+_MOVE_EVERY = 8  # Steps between attempts to move to a nearer haven.
+
+
+@compiled_part
+def _distance(model: Model, haven: Haven, state: Array) -> float:
+    """From the nearest of its anchors, but for what its wide sides take in."""
+    total = 0.0
+    for i in range(model.sensed):
+        variable = model.variables[i]
+        offset = abs(state[i] - nearest_anchor(variable, haven, i, state[i]))
+        total += (
+            max(offset - haven.sides[i] * (haven.sides[i] > variable.scale / 4), 0.0)
+            / variable.scale
+        ) ** 2
+    return total
+
+
+@compiled_part
+def _nearest(model: Model, havens: Array, state: Array, skipped: int) -> int:
+    """Of havens that tie, the newest."""
+    best, least = 0, math.inf
+    for index in range(len(havens)):
+        away = _distance(model, havens[index], state)
+        if away <= least and index != skipped:
+            best, least = index, away
+    return best
+
+
+@compiled_part
+def _try(
+    model: Model,
+    work: Workspace,
+    desk: Desk,
+    haven: Haven,
+    approach: Approach,
+    state: Array,
+    memory: Array,
+    stages: int,
+) -> tuple[int, int]:
+    """Finish the guide's plan and have it verified."""
+    n = model.states
+    for j in range(model.inputs):
+        if model.variables[n + j].values:
+            desk.guide[0, n + j] = applied(model, j, desk.guide[0, n + j])
+    roll_out(model, work, desk, haven, approach, state, stages)
+    return adopt(model, work, state, desk.plans[0], haven, memory)
+
+
+@inlined_part
+def _plan_to(
+    model: Model,
+    work: Workspace,
+    desk: Desk,
+    haven: Haven,
+    approach: Approach,
+    state: Array,
+    memory: Array,
+    stages: int,
+) -> int:
+    n, no_offset, hopeless = model.states, desk.scratch[2], 0
+    guide_to_rest(model, desk, haven, approach, 0)
+    for j in range(model.inputs):
+        no_offset[j] = 0.0
+        for i in range(model.sensed):
+            offset = gap(model.variables[i], state[i], haven.centre[i])
+            desk.guide[0, n + j] += approach.brake[j, i] * offset
+    for check in range(_CHECKS):
+        verdict, followed = _try(model, work, desk, haven, approach, state, memory, stages)
+        if verdict >= LANDED:
+            return followed
+        followed = follow_on(model, work, desk, verdict, followed)
+        if not followed:
+            break
+        count = linearise(model, work, desk, haven, approach, followed)
+        cost = solve(model, desk, count, no_offset, _FIRST_FREEDOM, _HIGH_CAP, _MANY_ROUNDS)
+        hopeless = 0 if cost <= _HIGH_CAP else hopeless + 1
+        if hopeless == _HOPELESS:
+            break
+        apply_change(model, desk, followed, 0.5 if hopeless or check > 5 else 1.0)
+    return 0
+
+
+@inlined_part
+def plan_afresh(
+    model: Model,
+    work: Workspace,
+    desk: Desk,
+    havens: Array,
+    approaches: Array,
+    state: Array,
+    memory: Array,
+    stages: int,
+) -> int:
+    """The stages of the plan that it finds to one of the nearest havens, or 0. `memory` gets it."""
+    index = -1
+    for _ in range(min(len(havens), _HAVENS_TRIED)):
+        index = _nearest(model, havens, state, index)
+        found = _plan_to(model, work, desk, havens[index], approaches[index], state, memory, stages)
+        if found:
+            return found
+    return 0
+
+
+@inlined_part
+def _recall(model: Model, desk: Desk, memory: Array) -> int:
+    """Make the rest of the last plan the guide, whose first stage is one hold. Count them."""
+    n, (_, _, radius, feedback), plan = model.states, columns(model), desk.plans[0]
+    position, length = int(memory[COUNTERS, POSITION]), int(memory[COUNTERS, LENGTH])
+    if position == length:
+        return 0
+    holds = memory[position, HOLDS]
+    left = holds - memory[COUNTERS, PHASE] - 1
+    split = int(left > 0)
+    stages = min(length - position + split, MAX_STAGES)
+    for k in range(stages):
+        row = memory[position + max(k - split, 0)]
+        plan.holds[k] = 1 if not k else left if k == split else row[HOLDS]
+        for i in range(n + model.inputs):
+            desk.guide[k, i] = row[i]
+        aged = memory[min(k, length - 1)]
+        for j in range(model.inputs):
+            desk.rooms[k, j] = room_for(model, aged[radius:], j, aged[feedback + j])
+    if split and position + 1 < length:
+        for i in range(n):
+            desk.guide[1, i] += (1 - left / holds) * (memory[position + 1, i] - desk.guide[1, i])
+    return stages
+
+
+@inlined_part
+def _mend(model: Model, desk: Desk, count: int, stages: int, wish: Array, may_pass: bool) -> None:
+    """Change the guide so that it should pass, with a first input at `wish` or near it."""
+    n, offset = model.states, desk.scratch[2]
+    for j in range(model.inputs):
+        offset[j] = (wish[j] - desk.plans[0].actions[0, j]) / model.variables[n + j].scale
+    passes = (
+        may_pass and solve(model, desk, count, offset, 0.0, _CAP_TO_PASS, _ROUNDS) <= _CAP_TO_PASS
+    )
+    if not passes:
+        solve(model, desk, count, offset, _FREEDOM, _CAP, _ROUNDS)
+    apply_change(model, desk, stages, 1.0)
+    for j in range(model.inputs):
+        desk.guide[0, n + j] = wish[j] if passes else applied(model, j, desk.guide[0, n + j])
+
+
+@inlined_part
+def replan(
+    model: Model,
+    work: Workspace,
+    desk: Desk,
+    havens: Array,
+    approaches: Array,
+    state: Array,
+    action: Array,
+    memory: Array,
+    stages: int,
+    budget: int,
+) -> int:
+    """Returns the checks that it took to find a plan, which `memory` gets, or else 0."""
+    n, wish, fallback = model.states, desk.scratch[3], desk.scratch[6]
+    for j in range(model.inputs):
+        fallback[j] = applied(model, j, demand(model, memory, state, j))
+        wish[j] = min(max(action[j], model.variables[n + j].low), model.variables[n + j].high)
+    home = _nearest(model, havens, memory[int(memory[COUNTERS, LENGTH])], -1)
+    near = _nearest(model, havens, state, -1)
+    is_moving = near != home and memory[COUNTERS, AGE] % _MOVE_EVERY == 0
+    for check in range(budget):
+        index = near if is_moving and not check else home
+        haven, approach = havens[index], approaches[index]
+        if check <= is_moving:
+            kept = _recall(model, desk, memory) if check == is_moving else 0
+            stages = max(stages, kept)
+            guide_to_rest(model, desk, haven, approach, kept)
+            for j in range(model.inputs):
+                desk.guide[0, n + j] = wish[j]
+        verdict, followed = _try(model, work, desk, haven, approach, state, memory, stages)
+        if verdict >= LANDED:
+            return check + 1
+        if check < is_moving or check == budget - 1:
+            continue
+        followed = follow_on(model, work, desk, verdict, followed)
+        if not followed:
+            break
+        if check > is_moving:  # Mended in vain: ask for less.
+            for j in range(model.inputs):
+                wish[j] = (desk.plans[0].actions[0, j] + fallback[j]) / 2
+        count = linearise(model, work, desk, haven, approach, followed)
+        _mend(model, desk, count, followed, wish, check == is_moving)
+    return 0

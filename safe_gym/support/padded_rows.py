@@ -1,0 +1,92 @@
+"""Arithmetic on rows, a vector at a time. Each row is contiguous, and `padded` in length.
+
+Every function is told its width, and may touch the columns up to that width's padding.
+"""
+
+from .arrays import Array
+from .jit import compiled_part, inlined_part
+from .simd import (
+    LANES,
+    load,
+    lowest_bit,
+    magnitude,
+    multiply_add,
+    nonzero_bits,
+    repeat,
+    store,
+    total,
+)
+
+_GROUP = 48 // LANES * LANES  # Weights whose flags fit in one integer.
+
+
+def padded_size(count: int) -> int:
+    """`padded`, for Python."""
+    return (count + LANES - 1) // LANES * LANES
+
+
+padded = inlined_part(padded_size)
+
+
+@compiled_part
+def combine(out: Array, weights: Array, rows: Array, count: int, width: int) -> float:
+    """out = weights[:count] @ rows[:count], on `width` columns. Returns the sum of its sizes."""
+    sizes, stride = repeat(0.0), rows.shape[1]
+    for first in range(0, count, _GROUP):
+        used, size, sizes = 0, min(count - first, _GROUP), repeat(0.0)
+        for at in range(0, size, LANES):
+            used |= nonzero_bits(load(weights, first + at)) << at
+        used &= (1 << size) - 1
+        for at in range(0, width, LANES):
+            result, left = load(out, at) if first else repeat(0.0), used
+            while left:
+                row = first + lowest_bit(left)
+                left &= left - 1
+                result = multiply_add(repeat(weights[row]), load(rows, row * stride + at), result)
+            store(out, at, result)
+            sizes = multiply_add(repeat(1.0), magnitude(result), sizes)
+    return float(total(sizes))
+
+
+@inlined_part
+def blend(out: Array, a: float, left: Array, b: float, right: Array, width: int) -> None:
+    """out = a left + b right."""
+    for at in range(0, width, LANES):
+        part = multiply_add(repeat(a), load(left, at), repeat(0.0))
+        store(out, at, multiply_add(repeat(b), load(right, at), part))
+
+
+@inlined_part
+def add_sizes(out: Array, base: Array, scale: float, row: Array, width: int) -> None:
+    """out = base + scale |row|."""
+    for at in range(0, width, LANES):
+        store(out, at, multiply_add(repeat(scale), magnitude(load(row, at)), load(base, at)))
+
+
+@inlined_part
+def fill(out: Array, number: float, first: int, stop: int) -> None:
+    for at in range(first, stop, LANES):
+        store(out, at, repeat(number))
+
+
+@inlined_part
+def copy(out: Array, row: Array, width: int) -> None:
+    for at in range(0, width, LANES):
+        store(out, at, load(row, at))
+
+
+@inlined_part
+def dot(left: Array, right: Array, width: int) -> float:
+    result = repeat(0.0)
+    for at in range(0, width, LANES):
+        result = multiply_add(load(left, at), load(right, at), result)
+    return float(total(result))
+
+
+@inlined_part
+def weigh(row: Array, sizes: Array, width: int) -> float:
+    """|row| . sizes. Between `width` and its padding, `sizes` must be 0."""
+    result = repeat(0.0)
+    for at in range(0, width, LANES):
+        result = multiply_add(magnitude(load(row, at)), load(sizes, at), result)
+    return float(total(result))
