@@ -5,6 +5,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
+from safe_gym import Shield
 from safe_gym.agents.wrappers.teacher import Teacher
 from safe_gym.learning import replay
 
@@ -48,8 +49,15 @@ def test_a_step_with_no_end_is_paid_for(monkeypatch):
     assert goes_wrong(teach)
 
 
-def test_a_missing_measurement_does_not_pick_the_steps():
-    assert not goes_wrong(lambda: taught(Counter("kernel"), 1200, lambda _: True, np.logical_not))
+def test_a_missing_measurement_does_not_pick_the_steps(monkeypatch):
+    counter, batches = Counter("kernel"), []
+    monkeypatch.setattr(
+        Shield, "take_transitions", lambda _, steps, *__, **___: batches.append(steps)
+    )
+    taught(counter, 200, lambda _: True, np.logical_not)
+    x, _, _, ended = counter.steps(200)
+    averaged = np.concatenate([steps.states[steps.is_averaged, 0] for steps in batches])
+    assert np.array_equal(averaged, x[ended.argmax() + 1 :])
 
 
 def test_a_loss_at_a_time_limit_costs_nothing():

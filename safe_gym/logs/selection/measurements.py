@@ -86,6 +86,8 @@ def without_old(system: System, samples: Measurements, is_new: Array, tally: Tal
 
 def _run_lengths(is_fresh: Array, is_read: Array) -> Array:
     """For each fresh reading that is read, how many rows have it."""
+    if not np.any(is_read & ~is_fresh):
+        return is_read.astype(np.intp)
     first = np.maximum.accumulate(np.arange(len(is_fresh)) * is_fresh)
     return np.asarray(np.bincount(first[is_read], minlength=len(is_fresh)) * is_read)
 
@@ -108,10 +110,10 @@ def _thinning_margin(
     margin = np.zeros(len(system.unknowns))
     for index, unknown in enumerate(system.unknowns):
         column, kept = values[:, index], is_kept[:, index]
-        count = counts[index] * ~np.isnan(column)
-        if not (unknown.noise and kept.any()) or np.array_equal(count, kept):
+        if not (unknown.noise and kept.any()) or np.array_equal(counts[index], kept):
             continue
         places, allowed = states[:, unknown.axes] * unknown.max_slope, np.nanmedian(bias[:, index])
+        count = counts[index] * ~np.isnan(column)
         if thinning.moves_mean(places, column, count, kept, float(allowed)):
             margin[index] = _LARGEST_NOISE * unknown.noise
             tally.notes.append(
