@@ -154,6 +154,8 @@ class VecShieldWrapper(VecEnvWrapper):
         if real is None:
             guard.record(rows, before, filtered.inputs, after, measurements)
         else:
-            values = None if measurements is None else measurements[real]
-            rows = np.asarray(copies)[real]
-            guard.record(rows, before[real], filtered.inputs[real], after[real], values)
+            for part, ends in ((real, after[real]), (~real, None)):
+                values = None if measurements is None else measurements[part]
+                guard.record(
+                    np.asarray(copies)[part], before[part], filtered.inputs[part], ends, values
+                )

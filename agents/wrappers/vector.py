@@ -156,33 +156,36 @@ class VectorShieldWrapper(VectorWrapper):
             self._learn(~fresh, before, filtered, last, info)
             if is_same_step:
                 self._learn(done & real, before, filtered, last, info["final_info"])
-                self._count_cost(done & ~real, info["final_info"])
+                self._learn(done & ~real, before, filtered, None, info["final_info"])
             self._states = after  # Not sooner: an alarm above would leave new starts unchecked.
             self._guard.admit(after[fresh], fresh)
         info = info | self._entries(filtered, done)
         return own_copy(observations), rewards, terminated, truncated, info
-
-    def _count_cost(self, rows: Any, info: dict[str, Any]) -> None:
-        if "cost" in info:
-            self._tally.cost[rows] += info["cost"][rows]
 
     def close(self, **options: Any) -> None:
         super().close(**options)
         self._guard.teacher.finish()
 
     def _learn(
-        self, rows: Any, before: Array, filtered: Filtered, after: Array, info: dict[str, Any]
+        self,
+        rows: Any,
+        before: Array,
+        filtered: Filtered,
+        after: Array | None,
+        info: dict[str, Any],
     ) -> None:
-        after = after[rows]
-        if not len(after):
+        """`after` is None if the states at which these steps ended are lost."""
+        before, after = before[rows], None if after is None else after[rows]
+        if not len(before):
             return
-        self._count_cost(rows, info)
+        if "cost" in info:
+            self._tally.cost[rows] += info["cost"][rows]
         measurements = None
         if "measurement" in info and (
             "_measurement" not in info or info["_measurement"][rows].all()
         ):
-            measurements = info["measurement"][rows].reshape(len(after), -1)
-        self._guard.record(rows, before[rows], filtered.inputs[rows], after, measurements)
+            measurements = info["measurement"][rows].reshape(len(before), -1)
+        self._guard.record(rows, before, filtered.inputs[rows], after, measurements)
 
     def _entries(self, filtered: Filtered, done: Array) -> dict[str, Any]:
         tally, entries = self._tally, {}

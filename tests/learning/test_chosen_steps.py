@@ -22,11 +22,21 @@ def test_the_truth_stays_in_range(kind, data):
         st.builds(Counter, learned, leaps, seeds, st.booleans(), thresholds, slacks)
     )
     measures = data.draw(st.sampled_from(["never", "always", "not last"]))
-    in_place = kind in ("single", "next step")
     count = 600 if kind == "single" else 3000
     assert not goes_wrong(
-        lambda: counter.from_wrapper(kind, count, in_place=in_place, measures=measures)
+        lambda: counter.from_wrapper(kind, count, in_place=True, measures=measures)
     )
+
+
+@pytest.mark.parametrize("kind", ["same step", "sb3"])
+def test_an_overwritten_last_state_is_paid_for(kind, monkeypatch):
+    def teach():
+        return Counter(leap=2, threshold=1, slack=0.0).from_wrapper(kind, 3000, in_place=True)
+
+    assert not goes_wrong(teach)
+    record = Teacher.record
+    monkeypatch.setattr(Teacher, "record", lambda *given: given[4] is None or record(*given))
+    assert goes_wrong(teach)
 
 
 def taught(counter, count, has_next, is_measured=lambda ended: False):
