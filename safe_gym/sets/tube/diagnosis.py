@@ -36,7 +36,8 @@ class TubeDiagnosis(Diagnosis):
     @cached_property
     def _homes(self) -> Array:
         n = self._planner.model.sensed
-        states = np.array([each.home[:n] for each in self._planner.destinations]).reshape(-1, n)
+        homes = (each.home() for each in self._planner.destinations)
+        states = np.array([home[:n] for home in homes if home is not None]).reshape(-1, n)
         return np.asarray(states[self._contains(states)])
 
     def points(self) -> Array:

@@ -2,7 +2,7 @@
 
 from ...support.arrays import Array
 from ...support.jit import compiled_long
-from .proof.memory import allows, follow
+from .proof.memory import COUNTERS, LENGTH, PHASE, POSITION, allows, follow
 from .proof.model import Model
 from .proof.workspace import Workspace
 from .search.records import Desk
@@ -33,7 +33,9 @@ def steer(
     for row in range(len(states)):
         state, action, memory, covered = states[row], actions[row], memories[row], desk.scratch[7]
         if budget == AFRESH:
-            checks[row] = plan_afresh(model, work, desk, havens, approaches, state, memory, stages)
+            memory[COUNTERS, LENGTH] = 0
+            plan_afresh(model, work, desk, havens, approaches, state, memory, stages)
+            checks[row] = memory[COUNTERS, LENGTH]
             continue
         checks[row] = 0 if allows(model, memory, state) else -1
         if checks[row] < 0:
@@ -42,9 +44,9 @@ def steer(
             checks[row] = replan(
                 model, work, desk, havens, approaches, state, action, memory, stages, budget
             )
+        # A plan's first action is proved both as it stands and as `follow` rounds it.
+        is_untouched = not (memory[COUNTERS, POSITION] or memory[COUNTERS, PHASE])
         follow(model, memory, state, covered)
-        # A new plan's first action is proved both as it stands and as `follow` rounds it.
-        is_untouched = checks[row] > 0
         for j in range(model.inputs):
             limits = model.variables[model.states + j]
             is_untouched &= action[j] == memory[0, model.states + j]

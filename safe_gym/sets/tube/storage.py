@@ -1,4 +1,4 @@
-"""A planner as plain arrays. No haven is believed: each is proved again on the way back."""
+"""A planner as arrays. Each haven is proved again, from the stored bounds on what was learned."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -13,11 +13,12 @@ from .proof.invariance import Proposal, establish
 from .proof.model import Model
 from .proof.records import MAX_STAGES
 from .proof.symmetries import free_axes
-from .search.approaches import rollout_steps
+from .search.approaches import rollout_steps, spare_for
+from .search.designs import MAX_SUBSTEPS
 from .search.planner import Destination, Planner, scratch
 from .search.records import APPROACH, Approach
 from .search.resting import Nominal
-from .search.survey import MAX_HAVENS, MAX_SUBSTEPS, survey
+from .search.survey import MAX_HAVENS, survey
 
 _MOST_HOLDS, _MOST_PIECES = 2**14, 256
 
@@ -33,7 +34,12 @@ def pack(planner: Planner, prefix: str) -> dict[str, Array]:
     places = [id(each.cells) for each in models]
     proposals, approaches = [each.proposal for each in found], planner.approaches
     counts = [
-        [places.index(id(each.model.cells)), each.model.substeps, each.proposal.holds]
+        [
+            places.index(id(each.model.cells)),
+            each.model.substeps,
+            each.proposal.holds,
+            each.approach.given,
+        ]
         for each in found
     ]
     arrays = {
@@ -105,7 +111,7 @@ class _Reader:
     ) -> Destination | None:
         for proposal in proposals:
             if (haven := establish(self._system, model, scratch(model)[0], proposal)) is not None:
-                approach.holds = proposal.holds
+                approach.holds, approach.spare = proposal.holds, spare_for(model)
                 approach.rollout_steps = rollout_steps(Nominal(self._system, model), proposal.holds)
                 return Destination(proposal, model, haven, approach)
         return None
@@ -114,6 +120,7 @@ class _Reader:
         n, m, approaches = self._n, self._m, np.zeros(count, APPROACH)
         approaches["brake"][:, :m, :n] = self.read("brake", count, m, n)
         approaches["gain"][:, :m, :n] = self.read(gain, count, m, n)
+        approaches["given"] = 1
         approaches["metric"][:, :m, :m] = self.read("metric", count, m, m)
         return approaches
 
@@ -127,19 +134,19 @@ class _Reader:
         n, approaches = self._n, self._approaches(count, "plan_gain")
         approaches["room"][:, : self._m] = self.read("room", count, self._m)
         counts, spans = (
-            self.read("haven_counts", count, 3, dtype=np.int64),
+            self.read("haven_counts", count, 4, dtype=np.int64),
             self.read("span", count, n, 2),
         )
         slides, traps = (self.read(name, count, n, dtype=np.bool_) for name in ("slides", "traps"))
         pieces = self.read("pieces", count, len(model.parameters), dtype=np.int64)
-        most = len(self._models) - 1, MAX_SUBSTEPS, _MOST_HOLDS
+        most = len(self._models) - 1, MAX_SUBSTEPS, _MOST_HOLDS, MAX_STAGES
         is_cut_sanely = (pieces >= 1).all() and (
             pieces.prod(axis=1, dtype=float) <= _MOST_PIECES
         ).all()
-        if not ((counts >= (0, 1, 1)).all() and (counts <= most).all() and is_cut_sanely):
+        if not ((counts >= (0, 1, 1, 1)).all() and (counts <= most).all() and is_cut_sanely):
             raise ValueError("its counts are out of range")
         for k, (centre, action, gain, frame) in enumerate(zip(*self._sets(count), strict=True)):
-            place, substeps, holds = counts[k].tolist()
+            place, substeps, holds, approaches[k].given = counts[k].tolist()
             proposal = Proposal(
                 centre, action, gain, holds, frame, slides[k], spans[k], traps[k], pieces[k]
             )

@@ -158,10 +158,12 @@ class TubeSet(CertifiedSet):
         )
 
     def backup(self, states: Array) -> Array:
-        memory, system = np.zeros((len(states), self.memory_width)), self._system
+        """The first action of a plan from each. With no budget, a pilot follows the plan it has."""
+        memory = np.zeros((len(states), self.memory_width))
         self.begin(states, memory)
-        first = memory[:, self._planners[0].model.states :][:, : len(system.input_names)]
-        return np.where(system.is_finite, first, first.astype(np.float32))
+        actions = np.full((len(states), len(self._system.input_names)), np.nan)
+        self._planners[0].steer(states.copy(), actions, memory.reshape(-1, *self._shape), 0)
+        return actions
 
     @cached_property
     def _sampled(self) -> Array:

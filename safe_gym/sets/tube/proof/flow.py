@@ -110,7 +110,8 @@ def _bound_end(model: Model, work: Workspace, index: int, end: int) -> None:
 
 
 @inlined_part
-def _move(model: Model, work: Workspace, transition: Array) -> None:
+def _move(model: Model, work: Workspace, transition: Array, merges: bool) -> None:
+    """With `merges`, the last substep's generators are boxed into this one's."""
     tube, generators, n, width = work.tubes[0], work.generators, model.states, work.tubes[0].columns
     for i in range(n):
         before = abs(tube.centre[i]) + tube.radius[i]
@@ -118,10 +119,16 @@ def _move(model: Model, work: Workspace, transition: Array) -> None:
         tube.radius[i] = combine(work.moved[i], transition[i], generators, model.carried, width)
         tube.centre[i] += transition[i, model.carried]
         tube.remainder[i] += margins.ROUNDING * (before + abs(tube.centre[i]) + tube.radius[i])
-    column = add_columns(generators, tube, n)
+    column = width - n if merges else add_columns(generators, tube, n)
     for i in range(n):
         copy(generators[i], work.moved[i], width)
-        generators[i, column + i] = margins.OLD_ERRORS * tube.remainder[i]
+        boxed = 0.0
+        for each in range(column, width):
+            boxed += abs(generators[i, each]) * (1 + margins.ROUNDING)
+            generators[i, each] = 0.0
+        generators[i, column + i] = (
+            margins.OLD_ERRORS * tube.remainder[i] + margins.BOXED_GENERATORS * boxed
+        )
         tube.radius[i] = (tube.radius[i] + tube.remainder[i]) * (1 + margins.ROUNDING)
 
 
@@ -142,14 +149,14 @@ def _cut_to_ranges(model: Model, work: Workspace) -> None:
 
 
 @compiled_part
-def flow(model: Model, work: Workspace, tick: float, ticks: int) -> int:
+def flow(model: Model, work: Workspace, tick: float, ticks: int, merges: bool) -> int:
     """Move the tube on by at most so many ticks, and trace the substep. Returns how many.
 
-    After 0 the tube means nothing.
+    After 0 the tube means nothing. Only a substep that follows another of its stage `merges`.
     """
     tube, n = work.tubes[0], model.states
     index = min(tube.steps, TRACED_STEPS)
-    make_room(model, work, n + model.inputs, n)
+    make_room(model, work, n + model.inputs, 0 if merges else n)
     if model.dt:
         ticks = _bound_substep(model, work, work.transitions[index], tick, ticks)
     else:
@@ -157,7 +164,7 @@ def flow(model: Model, work: Workspace, tick: float, ticks: int) -> int:
     if not ticks:
         return 0
     _bound_end(model, work, index, 0)
-    _move(model, work, work.transitions[index])
+    _move(model, work, work.transitions[index], merges)
     _bound_end(model, work, index, 1)
     _cut_to_ranges(model, work)
     if not model.dt and model.limits_inputs and margins.INPUT_AT_THE_NEXT_STATE:

@@ -1,6 +1,7 @@
 """Where to linearise, how far to suppose that paths go, and how long a substep to take.
 
-`flow` checks what it supposes, so any choice here is sound.
+`flow` checks what it supposes of the states, so any choice for them is sound. The inputs and the
+parameters are linearised at the tube's centre, and do not travel.
 """
 
 import numpy as np
@@ -42,6 +43,8 @@ def evaluate(model: Model, forms: Array, point: Array, stop: int) -> None:
             value = x * y
         elif step.kind == tape.LARGER:
             value = max(x, y)
+        elif step.kind == tape.CLIP:
+            value = min(max(x, step.a), step.b)
         elif step.kind == tape.SIN or step.kind == tape.COS:
             value = np.sin(x) if step.kind == tape.SIN else np.cos(x)
         else:

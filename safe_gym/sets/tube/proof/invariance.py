@@ -62,7 +62,9 @@ def outline(proposal: Proposal) -> tuple[Start, Haven] | None:
     missed = np.abs(np.eye(n) - spokes @ frame) + 4 * margins.ROUNDING * np.abs(spokes) @ np.abs(
         frame
     )
-    slack = missed @ (2 * sides) + 4 * margins.ROUNDING * np.abs(centre)
+    slack = missed @ (2 * sides) + 4 * margins.ROUNDING * np.abs(spokes) @ np.abs(frame) @ np.abs(
+        centre
+    )
     if not (missed @ sides < sides / 4).all():  # Else 2 * sides might not bound e.
         return None
     start, haven = np.zeros(1, START)[0], np.zeros(1, HAVEN)[0]
@@ -148,7 +150,8 @@ def _is_well_formed(system: System, model: Model, proposal: Proposal, haven: Hav
     turns, n = model.variables["turn"][: model.states], model.states
     is_whole_turn = (turns > 0) & (haven.sides[:n] >= turns / 2)
     may_trap = (turns == 0) & (np.arange(n) < model.sensed) & ~proposal.slides
-    return not (
+    box, span = model.box[:n][proposal.slides], proposal.span[proposal.slides]
+    return bool((box[:, :1] <= span).all() and (span <= box[:, 1:]).all()) and not (
         (proposal.slides & ~free_axes(system)).any()
         or (proposal.traps & ~may_trap).any()
         or haven.faces[: haven.face_count, :n][:, is_whole_turn].any()

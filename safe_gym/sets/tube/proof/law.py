@@ -1,13 +1,15 @@
 """The input that a stage holds: as a pilot computes it, and as the tube bounds it."""
 
+import math
+
 import numpy as np
 
-from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
 from ....support.padded_rows import blend, combine
 from . import margins
+from .lines import chord_of_clip
 from .model import Model, Variable
-from .records import Knot
+from .records import Knot, Plan
 from .workspace import Workspace
 from .zonotope import add_columns
 
@@ -47,20 +49,12 @@ def _clip(model: Model, work: Workspace, j: int) -> None:
     low, high = centre - tube.radius[row], centre + tube.radius[row]
     if limits.low <= low and high <= limits.high:
         return
-    first, last = min(max(low, limits.low), limits.high), min(max(high, limits.low), limits.high)
-    slope = (last - first) / (high - low) if last > first else 0.0
-    below = above = first - slope * (low - centre)
-    for demand in (high, min(max(limits.low, low), high), min(max(limits.high, low), high)):
-        miss = min(max(demand, limits.low), limits.high) - slope * (demand - centre)
-        below, above = min(below, miss), max(above, miss)
+    middle, slope, error = chord_of_clip(low, high, centre, limits.low, limits.high)
     column, line = add_columns(work.generators, tube, 1), work.generators[row]
     blend(line, slope, line, 0.0, line, tube.columns)
-    line[column] = margins.SATURATION * (above - below) / 2
     tube.loose[row] += margins.ROUNDING * (abs(centre) + tube.radius[row])
-    tube.centre[row], tube.radius[row] = (
-        (above + below) / 2,
-        slope * tube.radius[row] + line[column],
-    )
+    line[column], tube.centre[row] = error, middle
+    tube.radius[row] = slope * tube.radius[row] + error
 
 
 @inlined_part
@@ -90,25 +84,34 @@ def _round(model: Model, work: Workspace, j: int) -> None:
     tube.centre[row], tube.radius[row] = centre - tube.centre[carry], reach + size
 
 
+@inlined_part
+def has_feedback(model: Model, j: int, stage: int, given: int) -> bool:
+    """A plan's first stage has none. A finite input has none in any of the stages `given`."""
+    return stage >= (given if model.variables[model.states + j].values else min(given, 1))
+
+
 @compiled_part
-def apply_law(
-    model: Model, work: Workspace, action: Array, gain: Array, reference: Array, knot: Knot
-) -> bool:
-    """Give the tube the inputs for action + gain (observation - reference), and note it in `knot`.
+def apply_law(model: Model, work: Workspace, plan: Plan, stage: int, knot: Knot) -> bool:
+    """Give the tube the inputs of one stage, and note it in `knot`. Their rows must come as 0.
 
     A carry is read exactly. Returns False if an angle's reading may be taken the other way round.
     """
-    tube, n, generators = work.tubes[0], model.states, work.generators
+    tube, n, generators, gain = work.tubes[0], model.states, work.generators, plan.gain
+    reference = plan.references[min(stage, plan.stages - 1)]
     for j in range(model.inputs):
-        tube.radius[n + j] = combine(generators[n + j], gain[j], generators, n, tube.columns)
-        tube.centre[n + j], tube.loose[n + j] = action[j], model.variables[n + j].blur
+        tube.centre[n + j] = plan.actions[min(stage, plan.stages - 1), j]
+        tube.radius[n + j], tube.loose[n + j] = 0.0, model.variables[n + j].blur
+        if has_feedback(model, j, stage, plan.given):
+            tube.radius[n + j] = combine(generators[n + j], gain[j], generators, n, tube.columns)
     for i in range(n):
         state, column = model.variables[i], -1
         offset = gap(state, tube.centre[i], reference[i])
         reach = abs(offset) + tube.radius[i] + state.sensor + state.blur
         blur = state.blur + margins.ROUNDING * (abs(tube.centre[i]) + abs(reference[i]) + reach)
+        if not reach < math.inf:
+            return False
         for j in range(model.inputs):
-            if not gain[j, i]:
+            if not (gain[j, i] and has_feedback(model, j, stage, plan.given)):
                 continue
             if state.turn and not reach + blur < state.turn / 2 and margins.HALF_TURN_IS_CHECKED:
                 return False
@@ -125,6 +128,8 @@ def apply_law(
         knot.centre[i], knot.radius[i] = tube.centre[i], tube.radius[i]
     for j in range(model.inputs):
         limits = model.variables[n + j]
+        if not abs(tube.centre[n + j]) + tube.radius[n + j] < math.inf:
+            return False
         if limits.values:
             _round(model, work, j)
         else:

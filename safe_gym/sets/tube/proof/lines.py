@@ -95,6 +95,20 @@ def _fit_larger(x: Form, y: Form, out: Form) -> None:
     out.low, out.high = max(x.low, y.low), max(x.high, y.high)
 
 
+@compiled_part
+def chord_of_clip(
+    low: float, high: float, centre: float, least: float, most: float
+) -> tuple[float, float, float]:
+    """A line for clip(x, least, most) from low to high: its value at `centre`, slope and error."""
+    first, last = min(max(low, least), most), min(max(high, least), most)
+    slope = (last - first) / (high - low) if last > first else 0.0
+    below = above = first - slope * (low - centre)
+    for x in (high, min(max(least, low), high), min(max(most, low), high)):
+        miss = min(max(x, least), most) - slope * (x - centre)
+        below, above = min(below, miss), max(above, miss)
+    return (above + below) / 2, slope, margins.SATURATION * (above - below) / 2
+
+
 @inlined_part
 def fit(step: Operation, x: Form, y: Form, out: Form) -> None:
     """Give `out` its value, slopes, bend and range. The bend is infinite if it may be undefined."""
@@ -113,6 +127,9 @@ def fit(step: Operation, x: Form, y: Form, out: Form) -> None:
         out.low, out.high = min(p, q, r, s), max(p, q, r, s)
     elif step.kind == tape.LARGER:
         _fit_larger(x, y, out)
+    elif step.kind == tape.CLIP:
+        out.value, out.by_left, out.bend = chord_of_clip(x.low, x.high, x.value, step.a, step.b)
+        out.low, out.high = min(max(x.low, step.a), step.b), min(max(x.high, step.a), step.b)
     elif step.kind == tape.SIN or step.kind == tape.COS:
         _fit_wave(step, x, out)
     else:

@@ -9,15 +9,16 @@ what the law remembers, and the plan's gain and the haven's.
 from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
 from . import margins
-from .law import applied, gap
+from .law import applied, gap, has_feedback
 from .model import Model
 from .records import MAX_STAGES, Haven, Plan
 from .verify import LANDED, verify_within_kernels
 from .workspace import Workspace
 
 COUNTERS, HELD, GAINS = MAX_STAGES + 1, MAX_STAGES + 2, MAX_STAGES + 3
-# The stage in force, the stages, the steps taken, and the holds of this stage that are over.
-POSITION, LENGTH, AGE, PHASE = range(4)
+# The stage in force, the stages, the steps taken, the holds of this stage that are over, and the
+# plan's `given`.
+POSITION, LENGTH, AGE, PHASE, GIVEN = range(5)
 HOLDS = -1
 
 
@@ -38,6 +39,7 @@ columns = inlined_part(columns_of)
 def _remember(model: Model, work: Workspace, plan: Plan, stages: int, memory: Array) -> None:
     n, (action, centre, radius, feedback) = model.states, columns(model)
     memory[COUNTERS, POSITION], memory[COUNTERS, LENGTH], memory[COUNTERS, PHASE] = 0, stages, 0
+    memory[COUNTERS, GIVEN] = plan.given
     for k in range(stages):
         row, knot = memory[k], work.knots[k]
         row[HOLDS] = plan.holds[k]
@@ -91,7 +93,7 @@ def adopt(
         if state.turn:
             start.radius[i] += margins.ROUNDING * abs(start.centre[i])
     start.count, start.age = 0, int(memory[COUNTERS, AGE])
-    if not (plan.is_first_given and plan.length <= plan.stages <= MAX_STAGES):
+    if not (plan.given >= 1 and plan.length <= plan.stages <= MAX_STAGES):
         return 0, 0
     verdict, stages = verify_within_kernels(model, work, start, plan, haven)
     if verdict >= LANDED:
@@ -120,13 +122,14 @@ def allows(model: Model, memory: Array, observation: Array) -> bool:
 
 @compiled_part
 def demand(model: Model, memory: Array, observation: Array, j: int) -> float:
-    """What the law asks of one input now. A plan's first stage has no feedback."""
+    """What the law asks of one input now."""
     n, position = model.states, int(memory[COUNTERS, POSITION])
     if memory[COUNTERS, PHASE]:
         return float(memory[HELD, n + j])
     row, is_home = memory[position], position == memory[COUNTERS, LENGTH]
     value, gain = row[n + j], memory[GAINS + is_home * model.inputs + j]
-    for i in range(n if position else 0):
+    is_fed_back = is_home or has_feedback(model, j, position, int(memory[COUNTERS, GIVEN]))
+    for i in range(n if is_fed_back else 0):
         reading = observation[i] if i < model.sensed else memory[HELD, i]
         value += gain[i] * gap(model.variables[i], reading, row[i])
     return float(value)

@@ -47,7 +47,7 @@ class Plan:
     lean: States  # Which way from the tube's centre an anchor is tried, as shares of the room.
     stages: int
     length: int  # The most stages to follow. The last one repeats.
-    is_first_given: bool  # Whether the first stage has no feedback.
+    given: int  # The first stages, in which finite inputs have no feedback. See `law.has_feedback`.
 
 
 class Haven:
@@ -91,7 +91,6 @@ class Tube:
     speed: Carried  # Bound on the rate of change.
     scratch: Carried
     anchor: States
-    no_gain: Gain  # Always 0.
     least: StatesAndInputs  # Of all that the tube has passed.
     most: StatesAndInputs
     columns: int  # Generators in use.

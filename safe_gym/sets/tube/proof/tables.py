@@ -73,8 +73,10 @@ def _touched(table: Array, own: int, forms: Array) -> tuple[int, int]:
     high = state.value + margins.UNKNOWN_ALONG_THE_PATH * (state.high - state.value)
     first = np.floor((low - table["origin"][own]) * table["density"][own])
     last = np.floor((high - table["origin"][own]) * table["density"][own])
+    if not last - first < count:
+        return 0, int(count)
     if table["wraps"][own] and margins.UNKNOWN_ROUND_THE_CIRCLE:
-        return int(first % count), int(min(last - first + 1, count))
+        return int(first % count), int(last - first + 1)
     first, last = min(max(first, 0), count - 1), min(max(last, 0), count - 1)
     return int(first), int(last - first + 1)
 

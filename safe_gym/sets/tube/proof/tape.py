@@ -10,17 +10,18 @@ from ....expressions.formula import Formula
 from ....expressions.graph import ZERO, Node, ordered, variable
 from ....support.arrays import Array
 from ....support.records import dtype_of
+from .kinks import Kinked
 
-SUM, PRODUCT, LARGER, SIN, COS, POWER, EXP, LOG, SINH, COSH, TANH, ATAN, ABS = range(13)
+SUM, PRODUCT, LARGER, CLIP, SIN, COS, POWER, EXP, LOG, SINH, COSH, TANH, ATAN, ABS = range(14)
 
 _CURVES = {"sin": SIN, "cos": COS, "exp": EXP, "log": LOG, "abs": ABS}
 _CURVES |= {"sinh": SINH, "cosh": COSH, "tanh": TANH, "atan": ATAN}
 
-_LARGEST_SCALE = 1e100
+_LARGEST_SCALE, _MOST_KINKS = 1e100, 4
 
 
 class Operation:
-    """One node. SUM is a * left + b * right + c, and POWER is left ** a."""
+    """One node. SUM is a * left + b * right + c, POWER is left ** a, and CLIP is to [a, b]."""
 
     kind: int
     left: int
@@ -70,6 +71,7 @@ class _Recorder:
         places = {index: at for at, index in enumerate(order) if index is not None}
         self._lines = {variable(index): _Line(Fraction(1), at) for index, at in places.items()}
         self._places: dict[tuple[Any, ...], int] = {}
+        self._kinked: dict[int, Kinked] = {}  # The rows that are linear in pieces of another.
 
     def results(self, nodes: Sequence[Node]) -> int:
         """Record these in consecutive rows, and return the first."""
@@ -115,7 +117,31 @@ class _Recorder:
         product = self._row(PRODUCT, min(x.at, y.at), max(x.at, y.at))
         return self._scaled(self._scaled(product, x.scale), y.scale)
 
+    def _pieces(self, line: _Line) -> Kinked:
+        plain = Kinked(line.at, Fraction(1), Fraction(0), {})
+        return self._kinked.get(line.at, plain).scaled(line.scale, line.shift)
+
     def _apply(self, operation: str, x: _Line, y: _Line) -> _Line:
+        """Two kinks of one node that make a clip become one row."""
+        result, first, last = self._rows_for(operation, x, y), self._pieces(x), self._pieces(y)
+        if operation == "abs":
+            operation, last = "max", self._pieces(x.times(-1))
+        if not x.scale:
+            first, last = last, first
+        is_new_row = x.scale or y.scale if operation == "max" else x.scale and y.scale
+        is_of_one = first.at == last.at or not (x.scale and y.scale)
+        if operation not in ("add", "max") or not (is_new_row and is_of_one):
+            return result
+        whole = first.plus(last) if operation == "add" else first.larger(last)
+        if (clip := whole.as_clip()) and all(abs(each) < _LARGEST_SCALE for each in clip):
+            (low, high, weight, shift), at = clip, whole.at
+            clipped = self._row(CLIP, at, at, low, high)
+            result = self._row(SUM, clipped.at, at, weight, whole.slope, shift)
+        if 0 < len(whole.weights) <= _MOST_KINKS:
+            self._kinked[result.at] = whole
+        return result
+
+    def _rows_for(self, operation: str, x: _Line, y: _Line) -> _Line:
         match operation:
             case "add" if x.scale and y.scale:
                 return self._row(SUM, x.at, y.at, x.scale, y.scale, x.shift + y.shift)

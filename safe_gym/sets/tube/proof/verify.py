@@ -19,6 +19,8 @@ BROKEN, UNSAFE, SAFE = range(3)
 LANDED, OVER = 3, 4
 
 _TICKS = 2**32  # In the longest substep. Time is counted in whole numbers, so none is lost.
+_MOST_HOLDS = 2**20  # In a stage.
+_UNMERGED, _MERGED = 4, 8  # After so many of a stage's substeps, so many share their generators.
 _MOST_SUBSTEPS = 2000  # In a stage, unless it has more holds in discrete time.
 
 
@@ -57,8 +59,10 @@ def hold(model: Model, work: Workspace, knot: Knot, holds: int) -> int:
     longest = _TICKS if model.dt else 1
     total = left = parts * longest
     tick, ticks, is_safe = holds * model.dt / total, longest, True
-    for _ in range(max(_MOST_SUBSTEPS, parts)):
-        ticks = flow(model, work, tick, min(ticks, left))
+    for count in range(max(_MOST_SUBSTEPS, parts)):
+        ticks = flow(
+            model, work, tick, min(ticks, left), count >= _UNMERGED and count % _MERGED > 0
+        )
         if not ticks:
             break
         left, ticks = left - ticks, min(2 * ticks, longest)
@@ -75,10 +79,12 @@ def advance(model: Model, work: Workspace, plan: Plan, stage: int) -> int:
     for j in range(model.inputs):
         fill(work.generators[n + j], 0.0, 0, work.tubes[0].columns)
     make_room(model, work, n, 4 * n + 2 * model.inputs)
-    gain = work.tubes[0].no_gain if plan.is_first_given and not stage else plan.gain
-    if not apply_law(model, work, plan.actions[row], gain, plan.references[row], knot):
+    holds = plan.holds[row]
+    if not (
+        1 <= holds <= _MOST_HOLDS and holds % 1 == 0 and apply_law(model, work, plan, stage, knot)
+    ):
         return BROKEN
-    verdict = hold(model, work, knot, int(plan.holds[row]))
+    verdict = hold(model, work, knot, int(holds))
     if verdict != BROKEN and stage < MAX_STAGES:
         note_knot(model, work, stage + 1)
     return verdict

@@ -38,7 +38,7 @@ class Workspace(NamedTuple):
     @staticmethod
     def of(model: Model) -> Workspace:
         n, width = model.states, padded_size(model.carried + 1)
-        columns = HAVEN_ORDER * n + 4 * model.carried
+        columns = max(HAVEN_ORDER * n + 4 * model.carried, model.generators)
         # An odd number of vectors keeps the rows from competing for the same lines of the cache.
         columns = (columns // LANES + 1 | 1) * LANES
         gradients = aligned((len(model.tape), width))

@@ -16,6 +16,8 @@ from .resting import Nominal
 from .shapes import Shape
 
 _BRAKE = 2.0  # The LQR weight of each state in the gain that plans start from.
+_GIVEN = (MAX_STAGES, 36, 16, 1)
+_SPARE, _JAGGED = 0.01, 0.04
 _NEARLY_AT_REST, _MANOEUVRES = 0.25, 16
 _EXPLICIT_STEP, _MOST_EXPLICIT_STEPS = 0.4, 12
 
@@ -40,9 +42,22 @@ def approach_to(
         approach.brake[:m, bound] = found[0] * inputs[:, None] / states[bound]
     metric = np.linalg.cholesky(np.linalg.inv(curvature))
     approach.metric[:m, :m] = inputs[:, None] * metric / np.linalg.norm(metric, 2)
-    approach.holds = proposal.holds
+    approach.given = 1
+    approach.holds, approach.spare = proposal.holds, spare_for(model)
     approach.rollout_steps = rollout_steps(nominal, proposal.holds)
     return approach
+
+
+def variants(model: Model, approach: Approach) -> list[Approach]:
+    """Rounding a feedback widens a tube, so a plan may do better to wait with it."""
+    copies = np.array([approach] * len(_GIVEN), APPROACH)
+    copies["given"] = _GIVEN
+    return list(copies) if model.states > model.sensed else [approach]
+
+
+def spare_for(model: Model) -> float:
+    """Listed values make a path jagged, and differently so after each change of plan."""
+    return _JAGGED if model.states > model.sensed else _SPARE
 
 
 def rollout_steps(nominal: Nominal, holds: int) -> int:

@@ -1,58 +1,115 @@
-"""Says why a plant has no haven, by testing which narrower range would give one."""
+"""Says why a plant has no haven. Each cure that it names is one with which a haven was proved."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from ....plant.system import System
+from ....support.threads import one_blas_thread
+from ...interface import Problem
 from ..proof.model import Model
-from .resting import resting_places
+from .designs import tuners
+from .havens import finds_haven_quickly
+from .resting import Nominal, resting_places
 from .survey import survey
 
-_SHARES = (0.5, 0.25, 0.1, 0.0)
+_SHARES = (0.0, 0.1, 0.25, 0.5)
+_HORIZONS = (1000, 100)
+_PACES = (0.25, 4.0)
+_QUICK_TUNERS = 3
+_MOST_TRIALS = 12  # Of sources alone, and then of their shares.
+
+
+def has_haven(problem: Problem) -> bool:
+    """By a quick search, which may miss one that a certificate would find."""
+    system = problem.system
+    with one_blas_thread():
+        return _has_haven(
+            system, Model.of(system).knowing(system, problem.bands, problem.parameters)
+        )
+
+
+def _has_haven(system: System, model: Model) -> bool:
+    rest = next(resting_places(system, model, seeds=2), None)
+    ways = () if rest is None else islice(tuners(system, model, rest), _QUICK_TUNERS)
+    return any(finds_haven_quickly(system, tuner) for _, tuner in ways)
 
 
 def why_no_haven(system: System, model: Model) -> str:
-    if next(resting_places(system, model), None) is None:
-        return (
-            "the plant has no resting place: no state inside the constraints was found where an "
-            "input within its bounds holds it still. Check the dynamics and the inputs' bounds"
+    with one_blas_thread():
+        rest = next(resting_places(system, model), None)
+        changes = list(_changes_that_serve(system, model, rests=rest is not None))
+        cures = f" A haven is proved with {', or with '.join(changes)}." * bool(changes)
+        if rest is None:
+            return (
+                f"the plant has no resting place: {Nominal(system, model).why_restless()}.{cures}"
+            )
+        _, tuner = next(tuners(system, model, rest), (None, None))
+        if tuner is None:
+            return (
+                f"even one hold from rest cannot be bounded: a formula is too steep there.{cures}"
+            )
+        fault = (
+            f"no feedback was proved to hold {system.state_names[tuner.loosest_axis()]} near rest"
         )
-    sources = _sources(system, model)
-
-    def share_that_serves(indices: Sequence[int]) -> float | None:
-        served = None
-        for share in _SHARES[::-1]:
-            if not len(survey(system, _narrowed(model, indices, share), one_only=True).havens):
-                break
-            served = share
-        return served
-
-    together = share_that_serves(list(sources))
-    if together is None:
-        return (
-            "no haven was found, even with nothing uncertain: no linear feedback was proved to "
-            "hold the plant near a resting place. A shorter dt or stronger inputs may help"
-        )
-    alone = {name: share_that_serves([index]) for index, name in sources.items()}
-    cures = [f"{name} {_narrowing(share)}" for name, share in alone.items() if share is not None]
-    if not cures:
-        cures = [f"each of these {_narrowing(together)}: {', '.join(sources.values())}"]
+        narrowings = _narrowings_that_serve(system, model)
+    if not narrowings:
+        advice = cures or " Check that the inputs can move it, and are strong enough."
+        return f"no haven was found, even with nothing uncertain: {fault}.{advice}"
     return (
-        f"too much is uncertain for a haven. One is proved with {', or with '.join(cures)}. "
-        "Data narrow unknowns and parameters; the rest needs a better plant or stronger inputs"
+        f"too much is uncertain for a haven: {fault}. One is proved with "
+        f"{', or with '.join(changes + narrowings)}. Data narrow unknowns and parameters"
     )
 
 
-def _narrowing(share: float) -> str:
-    return f"at {share:.0%} of its range" if share else "known exactly"
+def _changes_that_serve(system: System, model: Model, *, rests: bool) -> Iterator[str]:
+    def serves(**changes: Any) -> bool:
+        other = System(**system.to_dict() | changes)
+        changed = Model.of(other).with_bounds(model.cells, model.parameters).with_walls(other)
+        return _has_haven(other, changed)
+
+    shorter = (steps for steps in _HORIZONS if steps < (system.horizon or np.inf))
+    if steps := next((steps for steps in shorter if serves(horizon=steps)), None):
+        yield f"`horizon = {steps}` under [safety], which limits an episode to so many steps"
+    for pace in _PACES if rests and model.dt else ():
+        if serves(dt=system.dt * pace):
+            yield f"a {'longer' if pace > 1 else 'shorter'} dt of {system.dt * pace:.3g}"
+
+
+def _narrowings_that_serve(system: System, model: Model) -> list[str]:
+    sources = _sources(system, model)
+
+    def serves(indices: Sequence[int], share: float) -> bool:
+        return _has_haven(system, _narrowed(model, indices, share).with_walls(system))
+
+    def described(indices: Sequence[int]) -> str:
+        share = next((share for share in _SHARES[:0:-1] if serves(indices, share)), 0.0)
+        return f"at {share:.0%} of its range" if share else "known exactly"
+
+    if not sources:
+        return []
+    if not serves(list(sources), 0.0):  # Only the whole search can say that it does not help.
+        certain = _narrowed(model, list(sources), 0.0).with_walls(system)
+        is_served = survey(system, certain, one_only=True).destinations
+        return [f"each of these known exactly: {', '.join(sources.values())}"] if is_served else []
+    needed = dict(sources)
+    for index in list(sources)[::-1][:_MOST_TRIALS]:  # Drop each that the rest can do without.
+        others = [each for each in needed if each != index]
+        if others and serves(others, 0.0):
+            del needed[index]
+    if len(needed) > 1:
+        return [f"each of these {described(list(needed))}: {', '.join(needed.values())}"]
+    rivals = [index for index in list(sources)[:_MOST_TRIALS] if index > min(needed)]
+    alone = [*needed, *(index for index in rivals if serves([index], 0.0))]
+    return [f"{sources[index]} {described([index])}" for index in alone[:3]]
 
 
 def _sources(system: System, model: Model) -> dict[int, str]:
     """All that is uncertain, by its variable in the model. A state stands for its sensor."""
-    first = model.states + model.inputs
     kinds = {
         "parameter": system.parameter_names,
         "unknown": system.unknown_names,
@@ -61,7 +118,7 @@ def _sources(system: System, model: Model) -> dict[int, str]:
     names = [f"the {kind} {name}" for kind, each in kinds.items() for name in each]
     sensed = np.flatnonzero(system.sensor_errors).tolist()
     sensors = {axis: f"the sensor error of {system.state_names[axis]}" for axis in sensed}
-    return dict(enumerate(names, first)) | sensors
+    return sensors | dict(enumerate(names, model.states + model.inputs))
 
 
 def _narrowed(model: Model, indices: Sequence[int], share: float) -> Model:

@@ -49,7 +49,8 @@ def next_planner(problem: Problem, previous: Planner, surveyed: Array) -> tuple[
     new = first_planner(problem)
     if not len(new.havens):
         return replace(previous, model=model), now
-    needed = [old for old in previous.destinations if not new.reaches(old.home, new.stages)]
+    homes = [(old, old.home()) for old in previous.destinations]
+    needed = [old for old, home in homes if home is None or not new.reaches(home, new.stages)]
     return replace(new, destinations=(*needed, *new.destinations)[-MAX_HAVENS:]), now
 
 

@@ -5,14 +5,15 @@ import math
 from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
 from ....support.padded_rows import combine, copy, fill
+from ..proof.law import has_feedback
 from ..proof.model import Model
 from ..proof.records import Haven, Knot
 from ..proof.workspace import Workspace
 from .records import LOWER, UPPER, VALUE, WEIGHT, Approach, Desk
 from .rollout import rest_at
 
-# The next tube will differ, so ask for room: a share of the tube's radius, and of half a range.
-_OF_RADIUS, _OF_RANGE = 0.1, 0.01
+# The next tube will differ, so ask for room: the approach's, and a share of the tube's radius.
+_OF_RADIUS = 0.1
 _RAMP = 4  # Stages until all of it is asked: the first states can hardly be moved.
 _OF_HAVEN = 0.6  # The share of the room in the haven that a plan may aim to use.
 
@@ -41,7 +42,14 @@ def _set_slopes(model: Model, work: Workspace, desk: Desk, approach: Approach, k
 
 @compiled_part
 def _set_constraint(
-    model: Model, desk: Desk, k: int, index: int, margin: float, normal: Array, knot: Knot
+    model: Model,
+    desk: Desk,
+    k: int,
+    index: int,
+    margin: float,
+    normal: Array,
+    knot: Knot,
+    spare: float,
 ) -> None:
     size, out = model.states + model.inputs, desk.outputs[k]
     row, extent, radius = size + index, 0.0, 0.0
@@ -49,7 +57,7 @@ def _set_constraint(
         extent += abs(normal[i]) * model.variables[i].scale
         radius += abs(normal[i]) * knot.radius[i] if i < model.states else 0.0
     combine(desk.stages[k, row], normal, desk.stages[k], size, desk.stages.shape[2])
-    room = (_OF_RADIUS * radius + _OF_RANGE * extent) * min((k + 1) / _RAMP, 1.0)
+    room = (_OF_RADIUS * radius + spare * extent) * min((k + 1) / _RAMP, 1.0)
     is_usable = extent > 0 and abs(margin) < math.inf
     out[LOWER, row], out[UPPER, row] = room - margin if is_usable else -math.inf, math.inf
     out[WEIGHT, row] = 1 / extent if is_usable else 0.0
@@ -67,7 +75,9 @@ def _middle_end(work: Workspace, k: int, stages: int) -> int:
 
 
 @inlined_part
-def _set_bounds(model: Model, work: Workspace, desk: Desk, k: int, stages: int) -> None:
+def _set_bounds(
+    model: Model, work: Workspace, desk: Desk, k: int, stages: int, spare: float
+) -> None:
     """Each end of a substep counts toward the nearest knot that a change can move."""
     n, out, knot = model.states, desk.outputs[k], work.knots[k + 1]
     first, stop = _middle_end(work, k, stages), _middle_end(work, k + 1, stages)
@@ -76,13 +86,13 @@ def _set_bounds(model: Model, work: Workspace, desk: Desk, k: int, stages: int) 
         for end in range(first, stop):
             step = work.steps[end // 2]
             low, high = min(low, step.low[end % 2, i]), max(high, step.high[end % 2, i])
-        room = (_OF_RADIUS * knot.radius[i] + _OF_RANGE * state.scale) * min((k + 1) / _RAMP, 1.0)
+        room = (_OF_RADIUS * knot.radius[i] + spare * state.scale) * min((k + 1) / _RAMP, 1.0)
         is_free = state.turn or i >= model.sensed
         out[LOWER, i] = -math.inf if is_free or state.is_closed_below else state.low - low + room
         out[UPPER, i] = math.inf if is_free or state.is_closed_above else state.high - high - room
     for j in range(model.inputs):
-        limits, action = model.variables[n + j], desk.plans[0].actions[k, j]
-        room = desk.rooms[k, j] if k else 0.0
+        limits, action = model.variables[n + j], desk.nominal[k, j]
+        room = desk.rooms[k, j] if has_feedback(model, j, k, desk.plans[0].given) else 0.0
         out[LOWER, n + j], out[UPPER, n + j] = (
             limits.low - action + room,
             limits.high - action - room,
@@ -101,7 +111,9 @@ def _set_bounds(model: Model, work: Workspace, desk: Desk, k: int, stages: int) 
             clearance = work.clearances[each // 2, index]
             if (clearance.last if each % 2 else clearance.first) < margin:
                 margin, at = clearance.last if each % 2 else clearance.first, each // 2
-        _set_constraint(model, desk, k, index, margin, work.clearances[at, index].normal, knot)
+        _set_constraint(
+            model, desk, k, index, margin, work.clearances[at, index].normal, knot, spare
+        )
 
 
 @inlined_part
@@ -112,7 +124,9 @@ def _clear(desk: Desk, k: int) -> None:
 
 
 @inlined_part
-def _set_landing(model: Model, work: Workspace, desk: Desk, haven: Haven, k: int) -> None:
+def _set_landing(
+    model: Model, work: Workspace, desk: Desk, haven: Haven, k: int, spare: float
+) -> None:
     """A stage that only repeats the state, to bound it by the haven's sides and constraints."""
     n, out, knot, anchor = model.states, desk.outputs[k], work.knots[k], work.tubes[0].anchor
     _clear(desk, k)
@@ -139,7 +153,7 @@ def _set_landing(model: Model, work: Workspace, desk: Desk, haven: Haven, k: int
         for i in range(n):
             normal[i] = clearance.normal[i] if haven.lowest[i] < haven.highest[i] else 0.0
             margin += normal[i] * (knot.centre[i] - anchor[i])
-        _set_constraint(model, desk, k, index, margin, normal, knot)
+        _set_constraint(model, desk, k, index, margin, normal, knot, spare)
 
 
 @inlined_part
@@ -166,9 +180,9 @@ def linearise(
     count = stages
     for k in range(stages):
         _set_slopes(model, work, desk, approach, k)
-        _set_bounds(model, work, desk, k, stages)
+        _set_bounds(model, work, desk, k, stages, approach.spare)
     if stages == desk.plans[0].stages and haven.is_proved:
-        _set_landing(model, work, desk, haven, stages)
+        _set_landing(model, work, desk, haven, stages, approach.spare)
         _set_faces(model, work, desk, haven, stages + 1)
         count += 1 + (haven.face_count > 0)
     for k in range(count):
@@ -188,4 +202,4 @@ def apply_change(model: Model, desk: Desk, stages: int, share: float) -> None:
             change = desk.outputs[k - 1, VALUE, i] if k else 0.0
             desk.guide[k, i] = plan.references[k, i] + share * change
         for j in range(model.inputs):
-            desk.guide[k, n + j] = plan.actions[k, j] + share * desk.outputs[k, VALUE, n + j]
+            desk.guide[k, n + j] = desk.nominal[k, j] + share * desk.outputs[k, VALUE, n + j]

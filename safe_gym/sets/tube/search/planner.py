@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from .records import APPROACH, Approach, Desk
 
 _COPIES_PER_THREAD = 2
 _PARTS_PER_CORE = 8  # A search that fails is far more work than the others.
-_DRAWS = 256
+_DRAWS, _HOMES_TRIED = 256, 4
 
 _local = threading.local()
 
@@ -49,16 +50,18 @@ class Destination(NamedTuple):
     haven: Haven
     approach: Approach
 
-    @property
-    def home(self) -> Array:
-        """An anchor at which the haven is safe, near its centre if that is one; else NaN."""
+    def anchors(self) -> Iterator[Array]:
+        """Some at which the haven is safe, its centre first if that is one."""
         n, haven, work = self.model.states, self.haven, scratch(self.model)[0]
         low, high = haven.lowest[:n], haven.highest[:n]
         drawn = np.random.default_rng(0).uniform(low, high, (_DRAWS * (low < high).any(), n))
-        anchors = (np.clip(haven.centre[:n], low, high), *drawn)
-        return next(
-            (at for at in anchors if is_safe_anchor(self.model, work, haven, at)), low * np.nan
-        )
+        places = (np.clip(haven.centre[:n], low, high), *drawn)
+        return (at for at in places if is_safe_anchor(self.model, work, haven, at))
+
+    def home(self) -> Array | None:
+        """An anchor from whose reading a plan is proved. A haven with none is of no use."""
+        planner, anchors = Planner(self.model, (self,)), islice(self.anchors(), _HOMES_TRIED)
+        return next((at for at in anchors if planner.reaches(at, MAX_STAGES)), None)
 
 
 @dataclass(frozen=True)

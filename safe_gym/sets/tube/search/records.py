@@ -27,6 +27,8 @@ class Approach:
     gain: Gain  # Keeps the tube close to that path.
     metric: Annotated[Array, (MAX_INPUTS, padded_size(MAX_INPUTS))]  # Scales a change of plan.
     room: Inputs  # What that feedback usually takes of each input.
+    spare: float  # The share of half a range that a plan aims to keep from each limit.
+    given: int  # As a plan's.
     holds: int  # In each stage but the first.
     rollout_steps: int  # Of an explicit method, in such a stage. 0 if the plant is too stiff.
 
@@ -39,6 +41,7 @@ class Desk(NamedTuple):
 
     plans: Array  # One `Plan`.
     guide: Array  # For each stage, the states and then the inputs that a plan should follow.
+    nominal: Array  # For each stage, the plan's inputs before they are rounded to listed values.
     rooms: Array  # For each stage, what to leave of each input for the feedback.
     stages: Array  # The quadratic programme: for each stage, a row of slopes for each output.
     transposed: Array
@@ -57,6 +60,7 @@ class Desk(NamedTuple):
         return Desk(
             plans=aligned((1,), PLAN),
             guide=aligned((count, narrow)),
+            nominal=aligned((count, model.inputs)),
             rooms=aligned((count, model.inputs)),
             stages=aligned((count, outputs, narrow)),
             transposed=aligned((count, arguments, wide)),
@@ -65,5 +69,5 @@ class Desk(NamedTuple):
             rows=aligned((MOST_ACTIVE, length)),
             factor=np.zeros((MOST_ACTIVE, MOST_ACTIVE)),
             active=np.zeros((5, MOST_ACTIVE)),
-            scratch=aligned((8, padded_size(model.carried + 1))),
+            scratch=aligned((9, padded_size(model.carried + 1))),
         )

@@ -25,6 +25,18 @@ class Rest(NamedTuple):
     action: Array
 
 
+def passive_axes(system: System) -> Array:
+    """Those that no input reaches, however indirectly."""
+    reached = set(system.roles.inputs)
+    for _ in system.roles.states:
+        reached |= {
+            a for a, rate in enumerate(system.rates) if reached & {*rate.collected.variables}
+        }
+        pairs = zip(system.roles.unknowns, system.unknowns, strict=True)
+        reached |= {index for index, unknown in pairs if reached & {*unknown.axes}}
+    return np.array([axis not in reached for axis in system.roles.states])
+
+
 class Nominal:
     """The plant with all that is uncertain at the middle of its bounds.
 
@@ -35,6 +47,7 @@ class Nominal:
         self._system, self._model, self._n = system, model, model.sensed
         box = np.concatenate([system.state_box, system.action_box])
         self.middle, self.halves = box.mean(axis=1), np.ptp(box, axis=1) / 2
+        self._has_walls = np.pad(system.turns == 0, (0, model.inputs), constant_values=True)
 
     def unknowns(self, states: Array) -> Array:
         """The bounds on the unknowns at each state: (N, unknowns, 2)."""
@@ -88,21 +101,43 @@ class Nominal:
     def rest_near(self, seed: Array) -> Rest | None:
         """An equilibrium near a scaled state, with room from the limits if there is any.
 
-        Failing that, with a horizon, a place from which only free states drift, and not too far.
+        Failing that, with a horizon, a place from which only free or passive states slowly drift.
         """
         n, horizon = self._n, self._model.horizon
         wanted = np.concatenate([seed, np.zeros(len(self.middle) - n)])
-        scales = np.abs(self.linearised(wanted)[1]).sum(axis=1) + 1e-12
+        scales = self._scales(wanted)
         found = self._solve(wanted, scales)
-        drifts = np.flatnonzero(free_axes(self._system)[:n])
+        may_drift = free_axes(self._system)[:n] | passive_axes(self._system)
+        drifts = np.flatnonzero(may_drift & np.isfinite(scales[:n]))
         if found is None and horizon < NO_HORIZON and len(drifts):
             scales[drifts] = 2 * _STILL / horizon
             found = self._solve(wanted, scales)
         return found
 
-    def _solve(self, wanted: Array, scales: Array) -> Rest | None:
-        n, size, states = self._n, len(wanted), self._model.variables[: self._n]
-        has_walls = np.pad(states["turn"] == 0, (0, size - n), constant_values=True)
+    def why_restless(self) -> str:
+        """What is amiss at the place nearest to a rest."""
+        system, n, middle = self._system, self._n, np.zeros(len(self.middle))
+        scales = self._scales(middle)
+        point = np.clip(self._stillest(middle, scales), -1, 1)
+        values = self.linearised(point)[0] / scales
+        if np.abs(values[:n]).max() > 1 / _STILL:
+            name = system.state_names[np.abs(values[:n]).argmax()]
+            return f"no input within its bounds was found that holds {name} still"
+        if (values[n:] <= 0).any():
+            return (
+                f"safety.constraints[{values[n:].argmin()}] fails wherever it was found to be still"
+            )
+        name = system.state_names[np.abs(point[:n] * (system.turns == 0)).argmax()]
+        return f"it was found to be still only with {name} on the edge of its box"
+
+    def _scales(self, point: Array) -> Array:
+        """Of each change and constraint. An angle that no input reaches may go round for ever."""
+        scales = np.abs(self.linearised(point)[1]).sum(axis=1) + 1e-12
+        scales[np.flatnonzero(passive_axes(self._system) & (self._system.turns > 0))] = np.inf
+        return np.asarray(scales)
+
+    def _stillest(self, wanted: Array, scales: Array) -> Array:
+        n, size, has_walls = self._n, len(wanted), self._has_walls
 
         def residuals(point: Array) -> tuple[Array, Array]:
             values, slopes = self.linearised(point)
@@ -120,10 +155,14 @@ class Nominal:
                 [part[1] for part in parts]
             )
 
-        point = scipy.optimize.least_squares(
+        fit = scipy.optimize.least_squares(
             lambda p: residuals(p)[0], wanted, lambda p: residuals(p)[1], method="lm", max_nfev=60
-        ).x
-        is_on_bound = (np.abs(point) > 1 - _ON_A_BOUND) & has_walls
+        )
+        return np.asarray(fit.x)
+
+    def _solve(self, wanted: Array, scales: Array) -> Rest | None:
+        n, states, point = self._n, self._model.variables[: self._n], self._stillest(wanted, scales)
+        is_on_bound = (np.abs(point) > 1 - _ON_A_BOUND) & self._has_walls
         point = np.where(is_on_bound, np.sign(point), point)
         values = self.linearised(point)[0]
         is_closed = np.where(point[:n] < 0, states["is_closed_below"], states["is_closed_above"])
@@ -138,15 +177,15 @@ class Nominal:
         return Rest(np.pad(self._system.wrapped(place[:n]), (0, carries)), place[n:])
 
 
-def resting_places(system: System, model: Model) -> Iterator[Rest]:
+def resting_places(system: System, model: Model, seeds: int = _SEEDS) -> Iterator[Rest]:
     """The middle of the box comes first, and then where the unknowns are best known."""
     nominal, n = Nominal(system, model), model.sensed
-    seeds = np.random.default_rng(0).uniform(-1, 1, (512, n))
-    widths = np.ptp(nominal.unknowns(nominal.middle[:n] + nominal.halves[:n] * seeds), axis=2)
+    drawn = np.random.default_rng(0).uniform(-1, 1, (512, n))
+    widths = np.ptp(nominal.unknowns(nominal.middle[:n] + nominal.halves[:n] * drawn), axis=2)
     best_known = np.argsort(
         (widths / np.ptp(system.unknown_box, axis=1)).sum(axis=1), kind="stable"
     )
-    for seed in (np.zeros(n), *seeds[best_known[:2]], *seeds[-_SEEDS:]):
+    for seed in (np.zeros(n), *drawn[best_known[:2]], *drawn[-seeds:]):
         if (rest := nominal.rest_near(seed)) is not None:
             yield rest
 

@@ -6,7 +6,7 @@ from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
 from ....support.padded_rows import blend, copy, fill
 from ..proof.guesses import evaluate, forget
-from ..proof.law import gap
+from ..proof.law import applied, gap, has_feedback
 from ..proof.model import Model
 from ..proof.records import Haven, Plan
 from ..proof.terminal import nearest_anchor, rests
@@ -115,27 +115,32 @@ def roll_out(
     stages: int,
 ) -> None:
     """Each input is the guide's, steered back to its path, with room for the feedback."""
-    n, plan, point = model.states, desk.plans[0], desk.scratch[4]
+    n, plan, point, carries = model.states, desk.plans[0], desk.scratch[4], desk.scratch[8]
     for i in range(model.carried):
         middle = (model.variables[i].low + model.variables[i].high) / 2
         point[i] = state[i] if i < model.sensed else middle
     for k in range(stages):
         for j in range(model.inputs):
             limits, value, room = model.variables[n + j], desk.guide[k, n + j], 0.0
-            if k:
+            if has_feedback(model, j, k, approach.given):
                 room = min(desk.rooms[k, j], 0.9 * limits.scale)
+            if k:
                 for i in range(model.sensed):
                     offset = gap(model.variables[i], point[i], desk.guide[k, i])
                     value += approach.brake[j, i] * offset
-            plan.actions[k, j] = point[n + j] = min(
-                max(value, limits.low + room), limits.high - room
-            )
+            value = desk.nominal[k, j] = min(max(value, limits.low + room), limits.high - room)
+            if limits.values and k < approach.given:
+                # With no feedback the plan itself lists values, and carries what they miss.
+                wanted = value + carries[j] * (k > 0)
+                value = applied(model, j, wanted)
+                carries[j] = wanted - value
+            plan.actions[k, j] = point[n + j] = value
         for i in range(n):
             plan.references[k, i] = point[i]
         _simulate(model, work, desk, approach, point, int(plan.holds[k]))
     for j in range(model.inputs):
         copy(plan.gain[j], approach.gain[j], n)
-    plan.stages, plan.length, plan.is_first_given = stages, stages, True
+    plan.stages, plan.length, plan.given = stages, stages, approach.given
     rest_at(model, work, haven, point)
     _lean_away(model, work, plan, haven)
 

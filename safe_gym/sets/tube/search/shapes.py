@@ -13,10 +13,10 @@ from ..proof import walls
 from ..proof.model import Model
 from ..proof.symmetries import conserved_sums, free_axes
 from .linear import Linear, linear_model, slow_axes
-from .resting import Rest
+from .resting import Rest, passive_axes
 
 # Shares of half a range.
-_PROBE = 0.04
+PROBE = 0.04
 _NEAR_STATE, _NEAR_INPUT = (
     0.15,
     0.3,
@@ -65,18 +65,6 @@ class Shape:
         return rows
 
 
-def passive_axes(system: System) -> Array:
-    """Those that no input reaches, however indirectly."""
-    reached = set(system.roles.inputs)
-    for _ in system.roles.states:
-        reached |= {
-            a for a, rate in enumerate(system.rates) if reached & {*rate.collected.variables}
-        }
-        pairs = zip(system.roles.unknowns, system.unknowns, strict=True)
-        reached |= {index for index, unknown in pairs if reached & {*unknown.axes}}
-    return np.array([axis not in reached for axis in system.roles.states])
-
-
 def _is_trapped(system: System, model: Model, rest: Rest, sides: Array, axis: int) -> bool:
     size = model.states + model.inputs
     reach = np.concatenate([np.where(sides > 0, sides, _NEAR_STATE), [_NEAR_INPUT] * model.inputs])
@@ -107,12 +95,12 @@ def shape_of(system: System, model: Model, rest: Rest, design: Design) -> Shape 
         (rest.action <= inputs["low"]) | (rest.action >= inputs["high"])
     )
     is_shut = states["is_closed_below"] & states["is_closed_above"]
-    wide = np.pad(passive_axes(system), (0, carries)) & is_shut & (design.width == 1)
+    is_passive = np.pad(passive_axes(system), (0, carries))
+    is_phase = is_passive & (states["turn"] > 0)
+    wide = is_phase | (is_passive & is_shut & (design.width == 1))
     fixed = np.zeros(n)
     for _ in range(2):  # A wide axis can make others slow, as a heading does a position.
-        found = linear_model(
-            model, rest.state, rest.action, np.maximum(fixed, _PROBE), design.holds
-        )
+        found = linear_model(model, rest.state, rest.action, np.maximum(fixed, PROBE), design.holds)
         if found is None:
             return None
         linear = Linear(found.a, found.b * ~is_idle)
@@ -122,7 +110,7 @@ def shape_of(system: System, model: Model, rest: Rest, design: Design) -> Shape 
         )
         slow = (stuck & free) | (sluggish & ~free) | wide
         wide |= slow & ~free
-        fixed = wide * design.width * _widest(model, rest)
+        fixed = wide * np.where(is_phase, 1.0, design.width) * _widest(model, rest)
         if not fixed.any():
             break
 

@@ -67,10 +67,6 @@ def _try(
     stages: int,
 ) -> tuple[int, int]:
     """Finish the guide's plan and have it verified."""
-    n = model.states
-    for j in range(model.inputs):
-        if model.variables[n + j].values:
-            desk.guide[0, n + j] = applied(model, j, desk.guide[0, n + j])
     roll_out(model, work, desk, haven, approach, state, stages)
     return adopt(model, work, state, desk.plans[0], haven, memory)
 
@@ -160,7 +156,7 @@ def _mend(model: Model, desk: Desk, count: int, stages: int, wish: Array, may_pa
     """Change the guide so that it should pass, with a first input at `wish` or near it."""
     n, offset = model.states, desk.scratch[2]
     for j in range(model.inputs):
-        offset[j] = (wish[j] - desk.plans[0].actions[0, j]) / model.variables[n + j].scale
+        offset[j] = (wish[j] - desk.nominal[0, j]) / model.variables[n + j].scale
     passes = (
         may_pass and solve(model, desk, count, offset, 0.0, _CAP_TO_PASS, _ROUNDS) <= _CAP_TO_PASS
     )

@@ -1,0 +1,185 @@
+"""Tunes a haven's feedback on the proof's own tubes. Sizes are shares of half a range."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from ....support.arrays import Array
+from ..proof.invariance import Proposal, law_of, outline, pieces, surroundings
+from ..proof.model import NO_HORIZON, Model
+from ..proof.records import MAX_STAGES
+from ..proof.verify import SAFE, verify
+from .linear import regulator
+from .planner import scratch
+from .resting import Rest
+from .shapes import Shape
+
+POINT = 1e-6
+
+_KICKS = (0.04, 0.01, 0.0)  # The box that a feedback is tried on: the first that it can hold.
+_PRICE_OF_GROWTH, _MOST_PRICE_OF_DRIFT, _PRICE_OF_INPUT, _PRICE_OF_SATURATING = 3.0, 30.0, 0.3, 3.0
+_BROKEN = 1e3
+_ON_A_BOUND = 0.1
+_SHORTEST_TRACE = 8
+_MOST_SUBSTEPS, _MOST_TRACES = 60_000, 240  # In one tuning.
+
+
+class Tuner:
+    """`span` is the box that its havens may slide in. Weights are the logarithms of an LQR's."""
+
+    def __init__(self, model: Model, rest: Rest, shape: Shape, holds: int, span: Array) -> None:
+        n, self.model, self.shape = model.states, model, shape
+        self.halves, self._work, self._kick = (
+            model.halves[: n + model.inputs],
+            scratch(model)[0],
+            0.0,
+        )
+        self.base = Proposal(
+            *rest,
+            gain=np.zeros((model.inputs, n)),
+            holds=holds,
+            frame=np.eye(n),
+            slides=shape.slides,
+            span=span,
+            traps=shape.traps,
+            pieces=np.ones(len(model.parameters), int),
+        )
+        inner = surroundings(model, self.base, shape.fixed * self.halves[:n])
+        self.inner = self._sample = inner._replace(horizon=NO_HORIZON)
+        low, high = model.box[: len(self.halves)].T
+        gaps = np.minimum(np.concatenate(rest) - low, high - np.concatenate(rest)) / self.halves
+        # How far each state and each demand may go. An input on a bound is clipped anyway.
+        self.limits = np.concatenate(
+            [
+                np.where(shape.narrow, np.maximum(gaps[:n], _ON_A_BOUND / 2), np.inf),
+                np.where(gaps[n:] > _ON_A_BOUND, gaps[n:], 2.0),
+            ]
+        )
+        decay = np.abs(np.linalg.eigvals(shape.linear.a)).max()
+        settling = 14 / -np.log(decay + 1e-9) if decay < 0.99 else MAX_STAGES
+        self.length = int(np.clip(settling, _SHORTEST_TRACE, MAX_STAGES))
+
+    def gain(self, weights: Array) -> Array | None:
+        """In scaled units, with the carries' columns too."""
+        model, shape, n = self.model, self.shape, self.model.states
+        is_weighted = ~shape.slow[: model.sensed]
+        found = regulator(shape.linear, np.exp(np.clip(weights, -14, 14)) * is_weighted)
+        if found is None:
+            return None
+        gain = np.pad(found[0], ((0, 0), (0, n - model.sensed)))
+        gain[:, (model.variables["turn"][:n] > 0) & (shape.fixed >= 0.5)] = 0.0
+        for j, limits in enumerate(model.variables[n : len(self.halves)]):
+            if limits.values:
+                gain[j, limits.carry] = self.halves[limits.carry] / limits.scale
+        return np.where(np.abs(gain) > 1e-9, gain, 0.0)
+
+    def proposal(self, gain: Array, frame: Array) -> Proposal:
+        states, inputs = np.split(self.halves, [self.model.states])
+        return replace(self.base, gain=gain * inputs[:, None] / states, frame=frame / states)
+
+    def boxed(self, gain: Array, sides: Array | float) -> Proposal:
+        shape = self.shape
+        sides = np.where(shape.narrow, np.maximum(sides, POINT), shape.fixed)
+        return self.proposal(gain, shape.frame(gain[:, : self.model.sensed]) / sides[:, None])
+
+    def trace(self, model: Model, gain: Array, side: float, length: int = 0) -> Array:
+        """How far the states and the demands may be from rest, at each stage that is safe."""
+        outlined, size = outline(self.boxed(gain, side)), len(self.halves)
+        if outlined is None:
+            return np.zeros((0, size))
+        (start, haven), length = outlined, length or self.length
+        verdict, stages = verify(model, self._work, start, law_of(haven, length), haven)
+        knots = self._work.knots[: stages if verdict == SAFE else max(stages - 1, 0)]
+        rest = np.concatenate([self.base.centre, self.base.action])
+        reach = np.abs(knots["centre"][:, :size] - rest) + knots["radius"][:, :size]
+        for j, limits in enumerate(model.variables[model.states : size], model.states):
+            if limits.values:  # Its demand may pass its range by what is carried.
+                reach[:, j] -= reach[:, limits.carry]
+        return np.asarray(reach / self.halves)
+
+    def last_generators(self) -> Array:
+        """Of the last trace's last tube, with its centre's offset as one more."""
+        n, tube = self.model.states, self._work.tubes[0]
+        offset = (tube.centre[:n] - self.base.centre)[:, None]
+        generators = np.hstack([self._work.generators[:n, : tube.columns], offset])
+        return np.asarray(generators / self.halves[:n, None])
+
+    def cut_further(self, weights: Array) -> None:
+        """Halve the pieces along the parameter where that helps most, if it helps."""
+        best, least = self.base.pieces, 0.99 * self._score(weights)
+        for counts in best * (1 + np.eye(len(best), dtype=int)):
+            self._cut(counts)
+            if (score := self._score(weights)) < least:
+                best, least = counts, score
+        self._cut(best)
+
+    def _cut(self, counts: Array) -> None:
+        """Feedbacks are tried on one piece of the parameters' box."""
+        self.base = replace(self.base, pieces=counts)
+        self._sample = next(pieces(self.inner, counts))
+
+    def _score(self, weights: Array) -> float:
+        """Low for a feedback that keeps a tube thin with little input, and soon settles it."""
+        n, gain, length = self.model.states, self.gain(weights), self.length
+        reach = np.empty((0, 0)) if gain is None else self.trace(self._sample, gain, self._kick)
+        if len(reach) and self._kick:  # It must not be kicked into saturating.
+            reach = reach[: np.append((reach > self.limits)[:, n:].any(axis=1), True).argmax()]
+        if len(reach) < length:
+            return _BROKEN * (2 - len(reach) / length)
+        states, inputs = reach[:, :n] * self.shape.narrow, reach[:, n:].max(axis=1)
+        widths = states.max(axis=1) + states.sum(axis=1) / max(self.shape.narrow.sum(), 1)
+        growth, price = np.maximum(states[-1] - states[length // 2], 0).max(), _PRICE_OF_GROWTH
+        if self.model.horizon < NO_HORIZON:
+            drifts = self.model.horizon / (self.base.holds * length / 2)
+            price = min(max(drifts, price), _MOST_PRICE_OF_DRIFT)
+        effort = _PRICE_OF_INPUT * (inputs.mean() + inputs.max())
+        effort += _PRICE_OF_SATURATING * max(inputs.max() - 1, 0)
+        return float(widths.mean() + widths[-1] + price * growth + effort)
+
+    def tuned(self, weights: Array | None, effort: float) -> Array:
+        """By Nelder and Mead's method, with this share of the usual work."""
+        size, axes = self.model.sensed, np.flatnonzero(~self.shape.slow[: self.model.sensed])
+        starts = [np.full(size, level) for level in np.arange(-8.0, 9, 2 if effort == 1 else 4)]
+        starts += [] if weights is None else [weights]
+        for self._kick in _KICKS:
+            scores = list(map(self._score, starts))
+            if min(scores) < _BROKEN:
+                break
+        first = starts[int(np.argmin(scores))]
+        traces = min(
+            _MOST_SUBSTEPS / max(self._work.tubes[0].steps, 1), 40 * len(axes), _MOST_TRACES
+        )
+        if not (self.shape.linear.b.any() and effort * traces > len(axes) + 2):
+            return first
+
+        def filled(chosen: Array) -> Array:
+            result = first.copy()
+            result[axes] = chosen
+            return result
+
+        options = {
+            "initial_simplex": first[axes] + 3 * np.eye(len(axes) + 1, len(axes), -1),
+            "maxfev": int(effort * traces),
+            "adaptive": len(axes) > 2,
+            "xatol": 0.2,
+            "fatol": 1e-3,
+        }
+        best = scipy.optimize.minimize(
+            lambda some: self._score(filled(some)),
+            first[axes],
+            method="Nelder-Mead",
+            options=options,
+        )
+        return filled(best.x)
+
+    def loosest_axis(self) -> int:
+        """The state whose tube grows most under a feedback that is roughly tuned."""
+        n, gain = self.model.sensed, self.gain(self.tuned(None, 0.0))
+        reach = np.empty((0, n)) if gain is None else self.trace(self.inner, gain, _KICKS[1])
+        if len(reach) < 2:
+            return int(np.argmax(self.shape.slow[:n]))
+        is_judged = (self.shape.narrow | ~self.shape.traps)[:n] & (self.shape.fixed[:n] < 1)
+        return int(np.argmax((reach[-1] - reach[len(reach) // 2] / 2)[:n] * is_judged))
