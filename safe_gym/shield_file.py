@@ -86,14 +86,13 @@ def _check_unsealed_grid(certificate: Certificate) -> None:
 
 def _may_miss_a_rate(problem: Problem) -> bool:
     """Formats 1 and 2 bounded the slope along one axis on the wrong cells of the later axes."""
-    system, states = problem.system, len(problem.system.state_names)
+    system, roles = problem.system, problem.system.roles
     rated = list(system.constraints) if system.barrier_rate else []
     if problem.mode == "stabilize" and system.lyapunov:
         rated.append(system.lyapunov)
-    unknowns = set(range(states, states + len(system.unknowns)))
     return any(
-        unknowns.intersection(formula.variables)
-        or set(range(axis + 1, states)).intersection(formula.derivative(axis).variables)
+        set(roles.unknowns).intersection(formula.variables)
+        or set(roles.states[axis + 1 :]).intersection(formula.derivative(axis).variables)
         for formula in rated
-        for axis in range(states - 1)
+        for axis in roles.states[:-1]
     )

@@ -141,11 +141,6 @@ class System:
     def gain(self) -> tuple[tuple[Formula, ...], ...]:
         return tuple(gains for _, gains in self._affine_parts)
 
-    @cached_property
-    def change(self) -> tuple[Formula, ...]:
-        """The drift of the `rates`."""
-        return self._as_rates(self.drift)
-
     def _read_constraints(self, conditions: list[Any]) -> None:
         if len(conditions) > MAX_CONSTRAINTS:
             raise SafeGymError(f"safety.constraints: more than the limit of {MAX_CONSTRAINTS}")

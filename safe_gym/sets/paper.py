@@ -16,8 +16,6 @@ from ..plant.unknown import Unknown
 from ..support.arrays import Array
 from .interface import Problem
 
-_X, _D = 0, 1
-
 
 class _Terms(NamedTuple):
     f: Formula
@@ -31,9 +29,10 @@ def terms(system: System) -> _Terms:
     is_plain = len(system.uncertain_names) == 1 and not system.sensor_errors.any()
     is_plain &= all(isinstance(d, Unknown) for d in system.unknowns) and not system.turns.any()
     if is_plain and system.time == "continuous" and all(len(size) == 1 for size in sizes):
-        entry, weight = system.dynamics[0].derivative(_D), system.constraints[0].derivative(_D)
+        (d,) = system.roles.unknowns
+        entry, weight = system.dynamics[0].derivative(d), system.constraints[0].derivative(d)
         if not entry.variables and entry.at([]) == 1 and not weight.variables:
-            f, h = system.drift[0].replacing({_D: 0}), system.constraints[0].replacing({_D: 0})
+            f, h = system.drift[0].replacing({d: 0}), system.constraints[0].replacing({d: 0})
             return _Terms(f, system.gain[0][0], h, float(weight.at([])))
     raise SafeGymError(
         "the paper's second GP and global margins cover only its own setting: one state, input "
@@ -50,7 +49,7 @@ def lipschitz_constants(system: System) -> tuple[float, float]:
 
     def sup(formula: Formula, order: int = 0) -> float:
         for _ in range(order):
-            formula = formula.derivative(_X)
+            formula = formula.derivative(system.roles.states[0])
         return float(np.max(formula.over([Interval(edges[:-1], edges[1:])]).magnitude))
 
     d, B_u = system.unknowns[0], float(np.abs(system.input_box).max())
@@ -82,8 +81,8 @@ def action_windows(problem: Problem, points: Array, spacing: float) -> tuple[Int
     system, construction = problem.system, problem.construction
     L_H, L_V = lipschitz_constants(system) if construction.margins == "global" else (0.0, 0.0)
     formulas = terms(system)
-    M, x = formulas.M, [points]
-    f, g, h, dh = (part.at(x) for part in (*formulas[:3], formulas.h.derivative(_X)))
+    M, x, (axis,) = formulas.M, [points], system.roles.states
+    f, g, h, dh = (part.at(x) for part in (*formulas[:3], formulas.h.derivative(axis)))
     bounds = problem.bands[0].at(points[:, None])
     d, slope = bounds[:, 0], bounds[:, 1]
     if construction.product == "second-gp":
@@ -96,7 +95,7 @@ def action_windows(problem: Problem, points: Array, spacing: float) -> tuple[Int
         gradients = [dh + M * end for end in (slope.low, slope.high)]
         barrier = _solve([(gradient * f + rest, gradient * g) for gradient in gradients])
     if system.lyapunov is not None and construction.margins == "global":
-        V, dV = system.lyapunov.at(x), system.lyapunov.derivative(_X).at(x)
+        V, dV = system.lyapunov.at(x), system.lyapunov.derivative(axis).at(x)
         upper = ((d + f) * dV).high + (system.lyapunov_rate or 0) * V
         lyapunov = _solve([(-upper - L_V * spacing, -dV * g)])
     return barrier, lyapunov

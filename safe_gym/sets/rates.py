@@ -32,7 +32,7 @@ def time_derivative(
             after = [*motion, *_values_over(problem, motion), *problem.ranges]
             results.append((function.over(after) - function.over(arguments)) * (1 / system.dt))
             continue
-        moving = range(len(motion) + len(bounds))
+        moving = (*system.roles.states, *system.roles.unknowns)
         partials = [function.derivative(index).over(arguments) for index in moving]
         gradient = total_gradient(partials, problem.bands[: len(bounds)], bounds)
         results.append(sum(map(Interval.__mul__, gradient, motion), Interval.of(0.0)))

@@ -11,6 +11,7 @@ from ...plant.system import System
 from ...support.arrays import Array
 from ...support.jit import compiled_part
 from .scratch import Scratch
+from .splitting import splits_of
 from .tables import CHANGE, GAIN, Tables, leverage, motion_table, span
 
 # Shares of the way from the stillest action to an input bound, by the number of inputs. They are
@@ -27,6 +28,7 @@ _LEAST_EFFECT = 0.3  # In cells. A share that moves the state less is no differe
 class Candidates(NamedTuple):
     limits: Array
     is_finite: Array
+    rest: Array  # Where the search for the stillest action starts.
     # Rows with a share for each input, or for a finite input its value.
     for_one_hold: Array
     for_many_holds: Array
@@ -35,23 +37,23 @@ class Candidates(NamedTuple):
 
     @staticmethod
     def of(system: System, many_holds: bool) -> Candidates:
-        inputs = len(system.input_names)
-        gentle_first = _ladder(system, _LADDERS[inputs])
-        strong_first = _ladder(system, _LADDERS_FOR_MANY_HOLDS[inputs])[::-1]
+        inputs, rest = len(system.input_names), splits_of(system).rest.copy()
+        gentle_first = _ladder(system, rest, _LADDERS[inputs])
+        strong_first = _ladder(system, rest, _LADDERS_FOR_MANY_HOLDS[inputs])[::-1]
         long = strong_first[: None if many_holds else 0].copy()
         limits, finite = system.action_box.copy(), system.is_finite.copy()
-        return Candidates(limits, finite, gentle_first, long, np.zeros(inputs), np.zeros(inputs))
+        return Candidates(limits, finite, rest, gentle_first, long, *np.zeros((2, inputs)))
 
     def with_own_scratch(self) -> Candidates:
         return self._replace(still=self.still.copy(), leverage=self.leverage.copy())
 
 
-def _ladder(system: System, shares: list[float]) -> Array:
+def _ladder(system: System, rest: Array, shares: list[float]) -> Array:
     """Gentlest first, so that the backup policy does no more than it must."""
     rungs = [0.0, *(sign * share for share in shares for sign in (1, -1))]
     rows = np.array(list(itertools.product(*(values or rungs for values in system.input_values))))
-    effort = np.abs(rows) / np.abs(rows).max(axis=0)
-    return np.asarray(rows[np.argsort(effort.sum(axis=1), kind="stable")])
+    effort = np.abs(rows - rest * system.is_finite)
+    return np.asarray(rows[np.argsort((effort / effort.max(axis=0)).sum(axis=1), kind="stable")])
 
 
 @compiled_part
@@ -59,7 +61,7 @@ def look_at_cell(tables: Tables, candidates: Candidates, work: Scratch) -> None:
     """Find the action that moves `work.cell` least, by coordinate descent on the least squares."""
     action, limits = candidates.still, candidates.limits
     for j in range(tables.inputs):
-        action[j] = min(max(0.0, limits[j, 0]), limits[j, 1])
+        action[j] = candidates.rest[j]
         candidates.leverage[j] = leverage(tables, j, work)
     for turn in range(1 if tables.inputs == 1 else 12):
         j, pull, stiffness = turn % tables.inputs, 0.0, 1e-200
@@ -67,7 +69,7 @@ def look_at_cell(tables: Tables, candidates: Candidates, work: Scratch) -> None:
             move, own = sum(span(tables, motion_table(tables, axis, CHANGE), work.cell)) / 2, 0.0
             for other in range(tables.inputs):
                 gain = sum(span(tables, motion_table(tables, axis, GAIN + other), work.cell)) / 2
-                move += gain * action[other]
+                move += gain * (action[other] - tables.reference[axis, other])
                 own = gain if other == j else own
             pull, stiffness = pull + own * move, stiffness + own * own
         action[j] = min(max(action[j] - pull / stiffness, limits[j, 0]), limits[j, 1])

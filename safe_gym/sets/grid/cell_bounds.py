@@ -16,7 +16,8 @@ from .. import paper
 from ..interface import Problem
 from .blocks import summed_area
 from .cells import Grid
-from .tables import MOST_CORNERS, PER_CORNER, Tables, with_hulls
+from .splitting import splits_of
+from .tables import MOST_CORNERS, MOTION_SETS, PER_CORNER, Tables, with_hulls
 
 # Stands for "unbounded". Unlike infinity it never makes NaN, and it fails every test.
 _HUGE = 1e120
@@ -67,7 +68,7 @@ class CellBounds:
     """
 
     def __init__(self, problem: Problem, grid: Grid) -> None:
-        self._problem, self._grid = problem, grid
+        self._problem, self._grid, self._splits = problem, grid, splits_of(problem.system)
         # From the units of the dynamics to cells for each hold.
         self._per_cell = (
             1.0 if problem.system.time == "discrete" else problem.system.dt
@@ -97,13 +98,16 @@ class CellBounds:
         absent, inputs = 3 - len(grid.shape), len(system.input_names)
         is_discrete = system.time == "discrete"
         bounds = [_ZERO] * (absent * (2 + inputs))
+        reference = np.zeros((MOTION_SETS, inputs))
         with np.errstate(all="ignore"):
             origins = grid.origin - grid.ghosts * grid.width
             for axis, (origin, per_cell) in enumerate(zip(origins, self._per_cell, strict=True)):
-                change = self(system.change[axis]) * per_cell
-                position = (self(system.drift[axis]) - origin) * per_cell if is_discrete else _ZERO
-                gains = [self(gain) * per_cell for gain in system.gain[axis]]
-                for gain in gains:  # An input of 0 must not hide a gain that may be undefined.
+                split, image = self._splits.inside[axis], self._splits.images[axis]
+                reference[absent + axis] = split.reference
+                change = self(split.change) * per_cell
+                position = (self(image) - origin) * per_cell if is_discrete else _ZERO
+                gains = [self(gain) * per_cell for gain in split.gains]
+                for gain in gains:  # The reference must not hide a gain that may be undefined.
                     if np.any(undefined := ~np.isfinite(gain.width)):
                         change, position = (
                             t.undefined_where(undefined) for t in (change, position)
@@ -111,8 +115,11 @@ class CellBounds:
                 bounds += [change, position, *gains]
             substeps = 0 if is_discrete else self._substeps(bounds[absent * (2 + inputs) :])
             for side, axis in itertools.product(range(2), range(-absent, len(grid.shape))):
-                is_closed = axis >= 0 and grid.closed[axis, side]
-                change, *gains = self.on_wall(axis, side) if is_closed else [_ZERO] * (1 + inputs)
+                change, *gains = [_ZERO] * (1 + inputs)
+                if axis >= 0 and grid.closed[axis, side]:
+                    change, *gains = self.on_wall(axis, side)
+                    wall = self._splits.walls[axis][side]
+                    reference[3 * (1 + side) + absent + axis] = wall.reference
                 bounds += [change, _ZERO, *gains]
             barriers, lyapunov = self._rated()
             bounds += [table for rated in barriers + lyapunov for table in rated.tables]
@@ -126,6 +133,7 @@ class CellBounds:
             closed=grid.by_axis(grid.closed),
             first_axis=absent,
             inputs=inputs,
+            reference=reference,
             substeps=substeps,
             losses=np.array([rated.loss for rated in barriers + lyapunov], dtype=float),
             weights=np.array([rated.weight for rated in barriers + lyapunov], dtype=float),
@@ -138,7 +146,7 @@ class CellBounds:
         )
 
     def on_wall(self, axis: int, side: int) -> list[Interval]:
-        """The change of one state on its own wall, and then its gains.
+        """The change of one state on its own wall, at that wall's reference, and then its gains.
 
         They are undefined where the cell beside the wall may not follow what happens on it.
         """
@@ -148,10 +156,8 @@ class CellBounds:
         inputs = [Interval(*ends) for ends in system.input_box]
         slope = system.dynamics[axis].derivative(axis).over([*box, *inputs])
         follows = slope.low >= 0 if system.time == "discrete" else np.isfinite(slope.width)
-        tables = []
-        for formula in (system.change[axis], *system.gain[axis]):
-            there = formula.exactly_at(axis, system.state_box[axis, side])
-            tables.append(there.tightly_over(box))
+        wall = self._splits.walls[axis][side]
+        tables = [formula.tightly_over(box) for formula in (wall.change, *wall.gains)]
         defined = follows & np.isfinite(sum(table.width for table in tables))
         return [tables[0].undefined_where(~defined), *tables[1:]]
 
@@ -173,7 +179,8 @@ class CellBounds:
         return barriers, lyapunov
 
     def _rate(self, formula: Formula, rate: float, window: Interval) -> _Rated:
-        moving = range(len(self._grid.shape) + len(self._bands))
+        system = self._problem.system
+        moving = (*system.roles.states, *system.roles.unknowns)
         partials = [formula.derivative(index).over(self._box) for index in moving]
         gradient = total_gradient(partials, self._bands, self._bounds)
         jump: Any = 0.0  # The rough part of an unknown can go from +tolerance to -tolerance.
@@ -182,7 +189,6 @@ class CellBounds:
                 jump = jump + 2 * band.unknown.tolerance * partial.magnitude
         per_cell = [_ZERO] * (3 - len(gradient))
         per_cell += [slope * width for slope, width in zip(gradient, self._grid.width, strict=True)]
-        system = self._problem.system
         loss = float(-np.expm1(-rate * system.dt))
         weight = 1.0 if system.time == "discrete" else loss / (rate * system.dt)
         corners = self._corners(formula)
@@ -201,9 +207,9 @@ class CellBounds:
 
         Only unknowns that act on both count, and at most two; the rest keep their whole range.
         """
-        system, states = self._problem.system, len(self._grid.shape)
-        moving = {index for change in system.change for index in change.variables}
-        shared = [index for index in formula.variables if index >= states and index in moving][:2]
+        roles, changes = self._problem.system.roles, [each.change for each in self._splits.inside]
+        moving = {index for change in changes for index in change.variables}
+        shared = sorted(moving.intersection(formula.variables, roles.uncertain))[:2]
         centre = list(self._box)
         for index in shared:
             centre[index] = Interval.of(self._box[index].middle)
@@ -216,10 +222,10 @@ class CellBounds:
             return form
 
         return [
-            [at_corner(formula, signs), *[_ZERO] * (3 - states)]
+            [at_corner(formula, signs), *[_ZERO] * (3 - len(changes))]
             + [
                 at_corner(each, signs) * unit
-                for each, unit in zip(system.change, self._per_cell, strict=True)
+                for each, unit in zip(changes, self._per_cell, strict=True)
             ]
             for signs in itertools.product((-1, 1), repeat=len(shared))
             if shared
@@ -227,8 +233,9 @@ class CellBounds:
 
     def _substeps(self, motion: list[Interval]) -> int:
         """Enough that the velocity changes little in each. Any number is sound."""
-        system = self._problem.system
-        weights = [1.0, 0.0, *np.abs(system.input_box).max(axis=1)] * len(self._grid.shape)
+        box, weights = self._problem.system.input_box, []
+        for split in self._splits.inside:
+            weights += [1.0, 0.0, *np.abs(box - split.reference[:, None]).max(axis=1)]
         variation = 0.0
         for table, weight in zip(motion, weights, strict=True):
             for axis in range(np.ndim(table.low)):

@@ -34,6 +34,10 @@ _CELLS_PER_STEP = 14
 # By the number of states. Finer cells than this share of a sensor's error only cost time.
 _CELLS_PER_SENSOR_ERROR = {1: 200.0, 2: 3.0, 3: 1.5}
 
+# By the number of states. Rather than go below this, a default grid asks for float64 readings.
+_FEWEST_FOR_FLOAT32 = {1: 400, 2: 100, 3: 24}
+
+_WIDEST_PAD = 0.01  # In cells.
 _FARTHEST_TURN = 1e6
 
 
@@ -62,13 +66,13 @@ class Grid:
                 "Lower `cells`, or leave it out; for finer cells, narrow the state box"
             )
         low, high = system.state_box.T
-        blur = 4 * system.precision[: len(shape)] / ((high - low) / shape)
+        blur = 4 * system.precision[system.roles.states] / ((high - low) / shape)
         if blur.max() > 1e4:
             raise SafeGymError(
                 f"states.{system.state_names[blur.argmax()]}: the range is too narrow for its "
                 "distance from 0 to be cut into cells. Shift the state so that it is near 0"
             )
-        pad = np.minimum(blur, 0.01)
+        pad = np.minimum(blur, _WIDEST_PAD)
         inset = np.where(system.turns, 0.0, 2 * pad)
         width, ghosts = (high - low) / (shape + 2 * inset), np.array(shape) // 2 * (inset == 0)
         closed = np.zeros((len(shape), 2), bool)
@@ -89,13 +93,14 @@ class Grid:
     def padded_cells(self) -> list[Interval]:
         """The grown cells along each axis, ghosts included."""
         cells = []
-        for count, origin, width, pad, ghosts in zip(
-            self.shape, self.origin, self.width, self.pad, self.ghosts, strict=True
+        for count, origin, width, pad, ghosts, walls in zip(
+            self.shape, self.origin, self.width, self.pad, self.ghosts, self.box, strict=True
         ):
             left = np.arange(-ghosts, count + ghosts)
-            cells.append(
-                Interval(origin + (left - 2 * pad) * width, origin + (left + 1 + 2 * pad) * width)
-            )
+            low, high = origin + (left - 2 * pad) * width, origin + (left + 1 + 2 * pad) * width
+            if not ghosts:  # Rounding would move a wall that is not at 0.
+                low[0], high[-1] = walls
+            cells.append(Interval(low, high))
         return cells
 
     def padded_box(self) -> list[Interval]:
@@ -165,13 +170,11 @@ class Grid:
 
 def travel(system: System) -> Array:
     """About the most that each state moves in one hold, as a share of its range."""
-    dimensions = len(system.state_names)
-    box = np.concatenate([system.state_box, system.input_box])
-    points = lattice(np.linspace(low, high, 5) for low, high in box)
-    states, actions = points[:, :dimensions], points[:, dimensions:]
-    middles = system.variable_box[dimensions : -len(system.input_box)].mean(axis=1)
-    motion = evaluate(system.dynamics, states, np.tile(middles, (len(points), 1)), actions)
-    step = motion - states if system.time == "discrete" else motion * system.dt
+    points = lattice(
+        np.array([low + high]) / 2 if index in system.roles.uncertain else np.linspace(low, high, 5)
+        for index, (low, high) in enumerate(system.variable_box)
+    )
+    step = evaluate(system.rates, points) * (1.0 if system.time == "discrete" else system.dt)
     return np.asarray(np.abs(np.nan_to_num(step)).max(axis=0) / np.ptp(system.state_box, axis=1))
 
 
@@ -179,15 +182,16 @@ def default_shape(system: System) -> tuple[int, ...]:
     dimensions, sizes = len(system.state_names), np.ptp(system.state_box, axis=1)
     fewest = _FEWEST_PER_AXIS[dimensions]
     counts = np.clip(_CELLS_PER_STEP / np.maximum(travel(system), 1e-9), fewest, 10 * fewest)
-    for axis, (change, gains) in enumerate(zip(system.change, system.gain, strict=True)):
-        if all(each.is_zero for each in (change, *gains)):
-            counts[axis] = fewest
+    counts[[rate.is_zero for rate in system.rates]] = fewest
     budget = _DEFAULT_BUDGET[dimensions]
     if dimensions > 1 and len(system.input_names) > 1:
         budget //= COST_OF_TWO_INPUTS
     counts *= min(1.0, budget / counts.prod()) ** (1 / dimensions)
     finest = _CELLS_PER_SENSOR_ERROR[dimensions] * sizes / np.maximum(system.sensor_errors, 1e-100)
     counts = np.minimum(counts, np.maximum(finest, fewest / 2))
+    # Half the pad must cover one rounding to float32, which is a quarter of `precision`.
+    readable = 2 * _WIDEST_PAD * sizes / system.precision[system.roles.states] - 1
+    counts = np.where(readable < _FEWEST_FOR_FLOAT32[dimensions], counts, np.fmin(counts, readable))
     return shape_that_fits(system, tuple(round(count) for count in counts))
 
 

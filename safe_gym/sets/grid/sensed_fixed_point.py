@@ -20,7 +20,8 @@ from .tables import Tables, enter_cell
 from .window_proof import NEVER, Obligation, count_failures
 
 _OLD = -1  # The candidate that the last certificate proved.
-_LENGTHS = MOST_LEGS.bit_length()  # An action is held for 1, 2, 4, ... legs.
+# The legs for which an action may be held. Wider steps lose cells that exact readings keep.
+_LENGTHS = (1, 2, 3, 4, 6, 8, 12, MOST_LEGS)
 
 
 def reading_radius(grid: Grid, errors: Array) -> Array:
@@ -56,7 +57,7 @@ def _candidate(
         return int(choose(candidates, candidates.for_one_hold[index], action)), 1
     length, row = divmod(index - len(candidates.for_one_hold), len(candidates.for_many_holds))
     choose(candidates, candidates.for_many_holds[row], action)
-    return 2**length, holds_per_leg(tables, action, work.cell)
+    return _LENGTHS[length], holds_per_leg(tables, action, work.cell)
 
 
 @compiled_long
@@ -76,7 +77,7 @@ def _sweep(
     `notes` has each proof's candidate, and how many cells were blocked round its ends back then.
     The old candidate is still good for the old cells, so it answers only for the `newcomers`.
     """
-    options = len(candidates.for_one_hold) + _LENGTHS * len(candidates.for_many_holds)
+    options = len(candidates.for_one_hold) + len(_LENGTHS) * len(candidates.for_many_holds)
     for cell in range(len(notes)):
         is_low = witnesses.level[cell] <= obligation.level
         if is_low and notes[cell, 1] == count_marked(obligation.blocked, witnesses.end[cell]):

@@ -18,6 +18,7 @@ from .cell_bounds import CellBounds
 from .cells import Grid, travel
 from .fixed_point import NO_CORE, CellErosion, Erosion, Witnesses, lowest_core
 from .sensed_fixed_point import ReadingErosion, with_sensors
+from .splitting import splits_of
 from .tables import Tables
 
 # Where some state crosses fewer cells than this in a hold, proofs may span several.
@@ -38,9 +39,9 @@ def grid_for(problem: Problem, shape: tuple[int, ...] | None = None) -> Grid:
     bounds, closed = CellBounds(problem, grid), grid.closed.copy()
     for axis, side in itertools.product(np.flatnonzero(system.turns == 0).tolist(), range(2)):
         change, *gains = (table * (1 - 2 * side) for table in bounds.on_wall(axis, side))
-        inward = change.low
-        for gain, (low, high) in zip(gains, system.action_box, strict=True):
-            pushes = [(gain * Interval.of(u)).low for u in (low, high, np.clip(0, low, high))]
+        inward, reference = change.low, splits_of(system).walls[axis][side].reference
+        for gain, (low, high) in zip(gains, system.action_box - reference[:, None], strict=True):
+            pushes = [(gain * Interval.of(u)).low for u in (low, high, 0.0)]
             inward = inward + np.maximum.reduce(pushes)
         closed[axis, side] = np.any(inward == 0)
     return replace(grid, closed=closed)

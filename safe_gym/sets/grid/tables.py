@@ -36,6 +36,7 @@ class Tables(NamedTuple):
     closed: Array  # (3, 2): whether a state may rest on the low wall, and on the high one.
     first_axis: int  # The first of the plant's own.
     inputs: int
+    reference: Array  # (MOTION_SETS, inputs): the action at which CHANGE and POSITION hold.
     substeps: int  # 0 in discrete time.
     # One entry for each rated function: the barriers, then V if the mode has it.
     losses: Array  # 1 - exp(-K dt).
@@ -128,7 +129,8 @@ def affine_span(
         else:  # Most gains are constant.
             row = tables.layout[gain, 0]
             least, most = tables.values[row, 0], tables.values[row, 1]
-        least, most = interval_product(least, most, actions[j, 0], actions[j, 1])
+        at = tables.reference[axis, j]
+        least, most = interval_product(least, most, actions[j, 0] - at, actions[j, 1] - at)
         low, high = low + least, high + most
     return low, high
 

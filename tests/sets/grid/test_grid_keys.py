@@ -262,7 +262,7 @@ def test_the_reason_for_an_empty_set_is_tested(plant, cause, innocent, monkeypat
 
 def test_dynamics_that_are_affine_only_in_pieces_are_refused():
     with pytest.raises(SafeGymError, match="not affine"):
-        System(**mass("atan(tan(u))", inputs={"u": [2, 4]}).plant)
+        shield_of(mass("atan(tan(u))", inputs={"u": [2, 4]}), method="grid")
 
 
 @pytest.mark.parametrize(

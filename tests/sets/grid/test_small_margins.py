@@ -20,7 +20,7 @@ from safe_gym.learning.gp import basis, monitor, regression
 from safe_gym.learning.gp.band import Band
 from safe_gym.learning.gp.nodes import locate
 from safe_gym.learning.transitions import equations, regressors
-from safe_gym.sets.grid import action_sets, cell_bounds
+from safe_gym.sets.grid import action_sets, cell_bounds, splitting
 from safe_gym.sets.grid.cells import Grid
 
 from cases.kernels import from_python
@@ -169,6 +169,7 @@ def test_the_tables_of_the_kernels(monkeypatch):
     """Every step ends at 0.24 or above, which is unsafe; but rounding loses 0.24 beside 2^52."""
     truth = known_plant(f"0.24 + {2.0**52}*(u - 1)", "0.04 - x^2", u=(1, 2), time="discrete")
     x = np.linspace(-1, 1, 1001)[:, None]
+    monkeypatch.setattr(splitting, "reference_input", lambda *_: np.array([2.0]))
     monkeypatch.setattr(interval, "_ROUNDING", 0.0)  # This would cover for them.
     assert not shield_for(truth).contains(x).any()
     monkeypatch.setattr(cell_bounds, "_KERNEL_ROUNDING", 0.0)
@@ -330,6 +331,8 @@ def test_a_step_that_the_edge_stopped(monkeypatch, no_monitor, random):
 def test_a_gain_that_is_undefined(time, monkeypatch):
     dynamics = "0.5*x + " * (time == "discrete") + "sqrt((x - 0.3)^2 - 1e-9)*u"
     truth, x = known_plant(dynamics, "0.81 - x^2", time=time), np.array([[0.3], [-0.2]])
+    for choice in ("reference_input", "resting_input"):  # At 0 the drift holds no gain.
+        monkeypatch.setattr(splitting, choice, lambda *_: np.zeros(1))
     with np.errstate(invalid="ignore"):
         is_defined = np.isfinite(truth.field(x, 0 * x)[:, 0])
     assert shield_for(truth).contains(x).tolist() == is_defined.tolist() == [False, True]
