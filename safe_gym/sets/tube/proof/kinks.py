@@ -41,7 +41,7 @@ class Kinked(NamedTuple):
 
     def as_clip(self) -> tuple[Fraction, Fraction, Fraction, Fraction] | None:
         """(low, high, weight, shift), if it is slope * x + weight * clip(x, low, high) + shift."""
-        if len(self.weights) != 2 or sum(self.weights.values()):
+        if len(self.weights) != 2 or sum(self.weights.values()) != 0:
             return None
         low, high = sorted(self.weights)
         weight = 2 * self.weights[low]

@@ -123,7 +123,7 @@ def _boxes(
         for sides in (np.maximum(wanted, least) * narrow for least in least_sides):
             if sides.tobytes() not in tried:
                 tried.add(sides.tobytes())
-                is_small = sides[narrow].min(initial=0) <= _SMALL
+                is_small = sides[narrow].min(initial=1) <= _SMALL
                 snug = np.maximum(np.inf if is_small else _SNUG, 2 * wanted)
                 ladder.append(_Rung(tuner.boxed(gain, sides), snug))
         yield ladder

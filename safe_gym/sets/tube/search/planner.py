@@ -89,7 +89,10 @@ class Planner:
 
     def plan(self, state: Array, memory: Array | None = None) -> bool:
         """Whether a plan from this observation is proved. If so, `memory` gets it."""
-        lengths = sorted({min(times * self.stages, MAX_STAGES) for times in (1, 2, 4)})
+        longest = max(4 * self.stages, MAX_STAGES // 2)
+        lengths = sorted(
+            {min(each, MAX_STAGES) for each in (self.stages, 2 * self.stages, longest)}
+        )
         return any(self.reaches(state, stages, memory) for stages in lengths)
 
     def proves(self, states: Array) -> Array:

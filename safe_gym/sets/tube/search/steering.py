@@ -188,6 +188,8 @@ def replan(
     home = _nearest(model, havens, memory[int(memory[COUNTERS, LENGTH])], -1)
     near = _nearest(model, havens, state, -1)
     is_moving = near != home and memory[COUNTERS, AGE] % _MOVE_EVERY == 0
+    if memory[COUNTERS, POSITION] > 1:  # The last step found no plan of the usual length.
+        stages = min(2 * stages, MAX_STAGES)
     for check in range(budget):
         index = near if is_moving and not check else home
         haven, approach = havens[index], approaches[index]

@@ -56,7 +56,7 @@ def survey(system: System, model: Model, *, one_only: bool = False) -> Planner:
 
 
 def _with(planner: Planner, new: Destination) -> Planner:
-    new.approach.given = planner.destinations[0].approach.given
+    new.approach.given = planner.destinations[-1].approach.given
     return replace(planner, destinations=(*planner.destinations, new))
 
 
@@ -92,7 +92,12 @@ def _best(choices: list[Destination]) -> Planner:
     best = int(np.argmin(np.exp(np.log(lengths).mean(axis=0)) * prices))
     served = lengths[lengths[:, best] <= MAX_STAGES, best]
     stages = np.quantile(served, _ENOUGH, method="higher") if len(served) else MAX_STAGES
-    return replace(rivals[best], stages=int(stages))
+    # Keep a second haven behind the first, if it serves states that the first does not.
+    extra = ((lengths[:, best] > MAX_STAGES)[:, None] & (lengths <= MAX_STAGES)).sum(axis=0)
+    extra *= [each.model is rivals[best].model for each in rivals]
+    second = rivals[int(np.argmax(extra))].destinations if extra.any() else ()
+    destinations = (*second, *rivals[best].destinations)
+    return replace(rivals[best], destinations=destinations, stages=int(stages))
 
 
 def _least_length(planner: Planner, state: Array) -> float:
