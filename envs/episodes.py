@@ -31,6 +31,7 @@ class Episodes:
         """Returns the observation and action spaces of one copy."""
         self.simulation, self.system = simulation, simulation.system
         self._steps = simulation.steps if steps is None else whole(steps, "steps")
+        self._steps = simulation.within_horizon(self._steps)
         self._measurements = schema.flag(measurements, "measurements")
         self._may_start: Callable[[Array], Array] | None = None
         low, high = self.system.state_box.T

@@ -1,6 +1,7 @@
 """Finds a broken constraint at any instant of a step, however thin the unsafe gap.
 
-Constraints here hold the truth, so they take only the states and then the disturbances.
+Constraints here hold the truth, so they take only the states and then what is held through
+the step: the disturbances, and the inputs if any constraint has one.
 """
 
 from abc import ABC, abstractmethod
@@ -34,26 +35,26 @@ class Margin(ABC):
     def at(self, values: Columns) -> Any:
         return reduce(np.minimum, [each.at(values) * scale for each, scale in self._constraints])
 
-    def is_broken_on(self, arc: Arc, disturbances: Columns) -> Any:
-        first, last = self.at([*arc.start, *disturbances]), self.at([*arc.end, *disturbances])
+    def is_broken_on(self, arc: Arc, held: Columns) -> Any:
+        first, last = self.at([*arc.start, *held]), self.at([*arc.end, *held])
         broken = ~((first >= 0) & (last >= 0))
-        doubtful = ~broken & self._may_dip(arc, disturbances, first, last)
+        doubtful = ~broken & self._may_dip(arc, held, first, last)
         if not np.count_nonzero(doubtful):
             return broken
         shape = np.shape(arc.start[0])
         result = np.array(np.broadcast_to(broken, shape), ndmin=1)
-        self._search(arc, disturbances, np.flatnonzero(np.broadcast_to(doubtful, shape)), result)
+        self._search(arc, held, np.flatnonzero(np.broadcast_to(doubtful, shape)), result)
         return result.reshape(shape)
 
     @abstractmethod
-    def _may_dip(self, arc: Arc, disturbances: Columns, first: Any, last: Any) -> Any:
+    def _may_dip(self, arc: Arc, held: Columns, first: Any, last: Any) -> Any:
         """Whether the whole arc needs a search, given the margin at its ends."""
 
     @abstractmethod
     def _slack(self, arc: Arc, values: Columns, margin: Array, width: float) -> Array:
         """At least 0 for each piece that is clear. `values` and `margin` are at their ends."""
 
-    def _search(self, arc: Arc, disturbances: Columns, copies: Array, broken: Array) -> None:
+    def _search(self, arc: Arc, held: Columns, copies: Array, broken: Array) -> None:
         """Split each doubtful piece of the cubic until it is cleared or a violation shows."""
         begin, width = np.zeros(len(copies)), 1.0
         splits, depth = _FOR_FEW if len(copies) <= _FEW else _FOR_MANY
@@ -61,7 +62,7 @@ class Margin(ABC):
             t = begin[:, None] + width * splits
             width *= splits[1]
             part = Arc(*(_of_copies(columns, copies) for columns in arc))
-            values = [*part.start, *_of_copies(disturbances, copies)]
+            values = [*part.start, *_of_copies(held, copies)]
             for axis in self._axes:
                 a, b, p, q = (columns[axis] for columns in part)
                 values[axis] = a + t * (
@@ -98,7 +99,7 @@ class _BySlopes(Margin):
             wobble = wobble + (abs(p - chord) + abs(q - chord)) / size
         return straight, wobble
 
-    def _may_dip(self, arc: Arc, disturbances: Columns, first: Any, last: Any) -> Any:
+    def _may_dip(self, arc: Arc, held: Columns, first: Any, last: Any) -> Any:
         straight, wobble = self._path(arc)
 
         def may_sag(slope: Any, bend: Any) -> Any:
@@ -132,8 +133,8 @@ class _ByIntervals(Margin):
         sag = (abs(p - (b - a)) + abs(q - (b - a))) * (width * width / 2)
         return Interval(np.minimum(start, end) - sag, np.maximum(start, end) + sag)
 
-    def _may_dip(self, arc: Arc, disturbances: Columns, first: Any, last: Any) -> Any:
-        box = [*arc.start, *disturbances]
+    def _may_dip(self, arc: Arc, held: Columns, first: Any, last: Any) -> Any:
+        box = [*arc.start, *held]
         for axis in self._axes:
             box[axis] = self._round(arc, axis, arc.start[axis], arc.end[axis], 1.0)
         return self._least(box) < 0
@@ -145,9 +146,9 @@ class _ByIntervals(Margin):
         return np.broadcast_to(self._least(box), margin[:, 1:].shape)
 
 
-def margins(constraints: Sequence[Formula], states: Array, disturbances: Array) -> list[Margin]:
+def margins(constraints: Sequence[Formula], states: Array, held: Array) -> list[Margin]:
     """Margins that cover the constraints between them, given the ranges of their arguments."""
-    box, by_slopes, by_intervals = np.concatenate([states, disturbances]), [], []
+    box, by_slopes, by_intervals = np.concatenate([states, held]), [], []
     for constraint in constraints:
         is_small = len(constraint.variables) <= LATTICE_AXES
         if is_small and (steepness := Steepness(constraint, box, len(states))).is_usable:

@@ -20,7 +20,8 @@ Transition = tuple[Array, float, bool, bool, dict[str, Any]]
 class PlantEnv(gymnasium.Env[Array, Any], Episodes):
     """The plant of the file at `path`, or of its `text`.
 
-    `steps` overrides the episode length. `measurements=False` leaves them out of `info`.
+    `steps` overrides the episode length, up to the plant's `horizon`. `measurements=False` leaves
+    them out of `info`.
     """
 
     metadata = {"render_modes": ["rgb_array", "human"], "render_fps": 30}  # noqa: RUF012

@@ -15,13 +15,17 @@ from safe_gym.expressions.graph import Operand, variable
 from safe_gym.expressions.interval import Interval
 from safe_gym.plant import schema
 from safe_gym.plant.document import read_plant_text, split_plant
-from safe_gym.support.arrays import Array, number, whole
+from safe_gym.plant.stiffness import STIFF, stiffness
+from safe_gym.support.arrays import Array, lattice, number, whole
 from safe_gym.support.files import PathLike, blaming
 
-from .flow import AsOneBlock, ByColumns
+from .flow import AsOneBlock, ByColumns, Stiff
 from .integrator import Columns
 from .margin import Margin, margins
 from .walls import Walls
+
+_MOST_EXPLICIT_ARCS = 48  # A hold that needs more has met a stiff spot, and is taken again.
+_INPUTS_TRIED = 81
 
 
 class Step(NamedTuple):
@@ -48,7 +52,7 @@ class Simulation:
         others = system.uncertain_names + system.input_names
         reward = table.get("reward", 0)
         self._reward = system.formula(reward, "simulation.reward", others, periodic=False)
-        self.steps = whole(table.get("steps", 200), "simulation.steps")
+        self.steps = self.within_horizon(whole(table.get("steps", 200), "simulation.steps"))
         certified = table.get("start_certified", False)
         self.start_certified = schema.flag(certified, "simulation.start_certified")
         self.start_box = _start_box(system, table.get("start", {}))
@@ -57,6 +61,9 @@ class Simulation:
         self.has_sensors = bool(system.sensor_errors.any())
         self._walls, self._wraps = Walls(system), bool(system.turns.any())
         self._table = table
+
+    def within_horizon(self, steps: int) -> int:
+        return min(steps, self.system.horizon or steps)
 
     def _read_truth(self, table: object) -> None:
         system, key = self.system, "simulation.truth"
@@ -80,19 +87,34 @@ class Simulation:
 
     @cached_property
     def _constraints(self) -> list[Formula]:
-        """With the truth in them, as formulas of the states and then the disturbances."""
-        states = len(self.system.state_names)
-        meanings: list[Operand] = [
-            *(each.node for each in self._truth),
-            *self.parameters.tolist(),
-            *(variable(states + index) for index in range(len(self.system.disturbance_names))),
-        ]
-        known = dict(enumerate(meanings, states))
+        """With the truth in them, as formulas of the states, the disturbances and the inputs."""
+        roles = self.system.roles
+        held = enumerate([*roles.disturbances, *roles.inputs], len(roles.states))
+        known: dict[int, Operand] = {index: variable(place) for place, index in held}
+        known |= zip(roles.unknowns, (each.node for each in self._truth), strict=True)
+        known |= zip(roles.parameters, self.parameters.tolist(), strict=True)
         return [each.replacing(known) for each in self.system.constraints]
 
     @cached_property
+    def _input_limits(self) -> list[Formula]:
+        """The constraints that hold an input."""
+        inputs = set(self.system.roles.inputs)
+        pairs = zip(self._constraints, self.system.constraints, strict=True)
+        return [own for own, stated in pairs if inputs.intersection(stated.variables)]
+
+    @cached_property
     def _margins(self) -> list[Margin]:
-        return margins(self._constraints, self.system.state_box, self.system.disturbance_box)
+        system = self.system
+        held = [system.disturbance_box, *([system.input_box] if self._input_limits else [])]
+        return margins(self._constraints, system.state_box, np.concatenate(held))
+
+    @cached_property
+    def _is_stiff(self) -> bool:
+        return stiffness(self.system) > STIFF
+
+    @cached_property
+    def _stiff_flow(self) -> Stiff:
+        return Stiff(self.system, self._truth)
 
     @cached_property
     def _flow(self) -> ByColumns | AsOneBlock:
@@ -107,15 +129,44 @@ class Simulation:
         return evaluate([each.derivative(axis) for each in self._truth], states)
 
     def is_safe(self, states: Array) -> Array:
-        """Whether rows of states are in the box, and truly safe whatever the disturbances."""
-        columns = list(states.T)
-        values = [*columns, *(Interval(*ends) for ends in self.system.disturbance_box)]
-        safe = self._walls.hold(columns)
+        """Whether rows of states are in the box, and truly safe whatever the disturbances.
+
+        Constraints that hold inputs must all be met by one of a lattice of actions.
+        """
+        limits = self._input_limits
+        others = [each for each in self._constraints if each not in limits]
+        safe = np.array(self._walls.hold(list(states.T)) & self._meet(others, states, []))
+        wanting = np.flatnonzero(safe & bool(limits))
+        for action in self._actions_tried if limits else ():
+            wanting = wanting[~self._meet(limits, states[wanting], list(action))]
+        safe[wanting] = False
+        return safe
+
+    def _meet(self, constraints: list[Formula], states: Array, action: Columns) -> Array:
+        ranges = [Interval(*ends) for ends in self.system.disturbance_box]
+        values, met = [*states.T, *ranges, *action], np.ones(len(states), bool)
+        disturbances = set(range(states.shape[1], states.shape[1] + len(ranges)))
         with np.errstate(all="ignore"):
-            for each in self._constraints:
-                is_disturbed = max(each.variables, default=0) >= len(columns)
-                safe = safe & ((each.over(values).low if is_disturbed else each.at(values)) >= 0)
-        return np.asarray(safe)
+            for each in constraints:
+                is_disturbed = disturbances.intersection(each.variables)
+                met &= (each.over(values).low if is_disturbed else each.at(values)) >= 0
+        return met
+
+    @cached_property
+    def _actions_tried(self) -> Array:
+        """The action nearest to 0, and then a lattice, or a random part of one that is large."""
+        system, random = self.system, np.random.default_rng(0)
+        count = max(round(_INPUTS_TRIED ** (1 / len(system.input_names))) | 1, 3)
+        ticks = [
+            np.array(values) if values else np.linspace(low, high, count)
+            for values, (low, high) in zip(system.input_values, system.input_box, strict=True)
+        ]
+        least = np.where(system.is_finite, [t[np.abs(t).argmin()] for t in ticks], 0.0)
+        if np.prod([float(len(each)) for each in ticks]) <= 2 * _INPUTS_TRIED:
+            rest = lattice(ticks)
+        else:
+            rest = np.column_stack([random.choice(each, _INPUTS_TRIED) for each in ticks])
+        return np.vstack([least.clip(*system.input_box.T), rest])
 
     def is_at_goal(self, states: Array) -> Array:
         goal = self.system.goal
@@ -133,19 +184,38 @@ class Simulation:
                 if states[0].ndim:  # A row that is constant gives one number for all copies.
                     end = list(np.broadcast_arrays(states[0], *end)[1:])
                 violated = ~self._walls.hold(end)
-                for each in self._constraints:
-                    violated = violated | ~(each.at([*end, *disturbances]) >= 0)
+                for at, constraints in ((states, self._input_limits), (end, self._constraints)):
+                    for each in constraints:
+                        violated = violated | ~(each.at([*at, *disturbances, *actions]) >= 0)
             else:
-                violated = np.False_
-                for arc, crossed in self._flow.path(states, held):
-                    violated, end = violated | crossed, arc.end
-                    for margin in self._margins:
-                        violated = violated | margin.is_broken_on(arc, disturbances)
+                end, violated = self._hold(states, held)
             rows = system.wrapped(np.array(end).T) if self._wraps else np.array(end).T
             low, high = system.state_box.T
             after = list(np.fmin(np.fmax(rows, low), high).T)
             at_goal = system.goal is not None and system.goal.at(after) >= 0
         return Step(after, unknowns, reward, violated, at_goal)
+
+    def _hold(self, states: Columns, held: Columns) -> tuple[Columns, Any]:
+        """Where it ends, and whether anything broke on the way."""
+        if self._is_stiff:
+            return self._hold_stiffly(states, held)
+        violated, varying = np.False_, held[len(self._parameters) :]
+        for count, (arc, crossed) in enumerate(self._flow.path(states, held)):
+            if count == _MOST_EXPLICIT_ARCS:
+                return self._hold_stiffly(states, held)
+            violated = violated | crossed
+            for margin in self._margins:
+                violated = violated | margin.is_broken_on(arc, varying)
+        return arc.end, violated
+
+    def _hold_stiffly(self, states: Columns, held: Columns) -> tuple[Columns, Any]:
+        owners, arc, broken = self._stiff_flow.arcs(states, held)
+        varying = [x[owners] if np.ndim(x) else x for x in held[len(self._parameters) :]]
+        for margin in self._margins:
+            broken = broken | margin.is_broken_on(arc, varying)
+        last, violated = np.bincount(owners).cumsum() - 1, np.bincount(owners, broken) > 0
+        rows = slice(None) if states[0].ndim else 0
+        return [column[last[rows]] for column in arc.end], violated[rows]
 
 
 def _start_box(system: System, table: object) -> Array:

@@ -23,7 +23,7 @@ _Terms = list[tuple[Formula, float]]
 class Steepness:
     """Bounds on its first and second derivatives, on each cell of a lattice over its arguments.
 
-    `box` has their ranges: the states, and then the disturbances.
+    `box` has their ranges: the states, and then what is held through a step.
     """
 
     def __init__(self, constraint: Formula, box: Array, states: int) -> None:

@@ -82,6 +82,19 @@ class _Unicycle(_Vehicle):
         canvas.polygon(arrow, (255, 255, 255))
 
 
+class _Rover(_Vehicle):
+    states = ("x", "y", "heading")
+
+    def draw_body(self, canvas: Canvas, state: Array, colour: Colour) -> None:
+        heading = state[self.axes[2]]
+        for x, y in ((-7, -10), (-7, 10), (7, -10), (7, 10)):
+            canvas.line(self._turned(state, heading, [(x - 4.5, y), (x + 4.5, y)]), INK, 5)
+        hull = [(-12, -8), (10, -8), (15, -3), (15, 3), (10, 8), (-12, 8)]
+        canvas.polygon(self._turned(state, heading, hull), colour)
+        arrow = self._turned(state, heading, [(9, 0), (-4, 5), (-1, 0), (-4, -5)])
+        canvas.polygon(arrow, (255, 255, 255))
+
+
 class _PlanarQuadrotor(_Vehicle):
     states = ("x", "z", "theta")
 
@@ -157,6 +170,7 @@ class _Quadrotor(Plane):
 _CIRCLE = [(np.cos(angle), np.sin(angle)) for angle in np.linspace(0, 2 * np.pi, 24)]
 _VEHICLES: dict[str, type[Plane]] = {
     "unicycle": _Unicycle,
+    "rover": _Rover,
     "planar-quadrotor": _PlanarQuadrotor,
     "quadrotor": _Quadrotor,
 }

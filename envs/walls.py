@@ -5,15 +5,20 @@ from typing import Any
 import numpy as np
 
 from safe_gym import System
+from safe_gym.support.arrays import Array
 
 from .integrator import Arc, Columns
+
+
+def wall_box(system: System) -> Array:
+    return np.where(system.turns[:, None] > 0, (-np.inf, np.inf), system.state_box)
 
 
 class Walls:
     """With `as_block`, all the states come as one column, along its last axis."""
 
     def __init__(self, system: System, *, as_block: bool = False) -> None:
-        box = np.where(system.turns[:, None] > 0, (-np.inf, np.inf), system.state_box)
+        box = wall_box(system)
         self._ends = [tuple(box.T.copy())] if as_block else box.tolist()
 
     def stop(self, states: Columns) -> Columns:

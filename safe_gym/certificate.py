@@ -208,6 +208,9 @@ class Certificate:
     def h_dot(self, states: ArrayLike, actions: ArrayLike) -> Bounds:
         """(low, high) on each constraint's rate of change, for any action: each (N, constraints).
 
+        states: where the rate is taken.
+        actions: one for each state. A constraint that holds an input has it held at that value.
+
         In continuous time it is the rate with the unknowns' smooth parts: the rest has none.
         """
         return _ends(*self._rate(self._problem.system.constraints, states, actions))
@@ -237,7 +240,19 @@ class Certificate:
         rows, single = finite_rows(states, self._state_names, "states")
         held, _ = finite_rows(actions, self._input_names, "actions")
         require_same_length(rows, held, "actions")
-        return rates.time_derivative(self._problem, functions, rows, held), single
+        inputs = self._problem.system.roles.inputs
+        if not any(set(inputs).intersection(each.variables) for each in functions):
+            return rates.time_derivative(self._problem, functions, rows, held), single
+        low, high = np.empty((2, len(rows), len(functions)))
+        for action in np.unique(held, axis=0):
+            own, values = (
+                (held == action).all(axis=1),
+                dict(zip(inputs, action.tolist(), strict=True)),
+            )
+            fixed = [each.replacing(values) for each in functions]
+            bounds = rates.time_derivative(self._problem, fixed, rows[own], held[own])
+            low[own], high[own] = bounds.low, bounds.high
+        return Interval(low, high), single
 
     def _inside(self, states: ArrayLike) -> tuple[Array, bool]:
         rows, single = finite_rows(states, self._state_names, "states")

@@ -26,12 +26,30 @@ class Certifier(Protocol):
     def system(self) -> System: ...
 
 
+def past_horizon(system: System) -> UncertifiedStateError:
+    return UncertifiedStateError(
+        f"this episode has taken the {system.horizon:,} steps that `horizon` allows, and no "
+        "further one is proved. Reset there, or raise `horizon` under [safety]"
+    )
+
+
 class Pilots:
     """One for each copy of a plant. `rows` picks the copies that the arrays are about."""
 
     def __init__(self, shield: Certifier, copies: int) -> None:
         self.shield = shield
         self.memory = np.zeros((copies, shield.certificate.region.memory_width))
+        # By copy, and then by reading and action: the memory that `offer` found to prove it.
+        self._offers: dict[int, dict[tuple[float, ...], Array]] = {}
+        self.is_blank = False  # Whether unpickling lost the proofs of episodes under way.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A tube's memory of format 2 had another layout."""
+        vars(self).update(vars(Pilots(state["shield"], len(state["memory"]))))
+        if state["memory"].shape == self.memory.shape:
+            vars(self).update(state)
+        else:
+            self.is_blank = True
 
     def __copy__(self) -> Pilots:
         other = Pilots(self.shield, len(self.memory))
@@ -43,16 +61,64 @@ class Pilots:
         require_finite(states, "states")
         memory = np.zeros((len(states), self.memory.shape[1]))
         proved = self.shield.certificate.region.begin(states, memory)
-        self.memory[rows] = memory
+        self.memory[rows], self.is_blank = memory, False
+        self._take_offers(rows)
         return np.asarray(proved & ~at_goal(self.shield.system, states))
 
     def steer(self, states: Array, actions: Array, rows: Any = EVERY) -> Array | None:
         """Correct `actions` in place. Returns None, or else which copies have no proof left."""
+        if self._offers:
+            return self._steer_by_offers(states, actions, rows)
         memory = self.memory[rows]
         lost = self.try_out(states, actions, memory)
         if rows is not EVERY:
             self.memory[rows] = memory
         return lost
+
+    def offer(self, states: Array, candidates: Array) -> Array:
+        """Which candidates each copy's next `steer` will leave untouched; all, if it is lost.
+
+        A search need not find the same proof twice, so those that it finds are kept for that step.
+        What it corrects one candidate to is proved as well, so there is always one.
+        """
+        count = len(candidates)
+        readings, actions = states.repeat(count, axis=0), np.tile(candidates, (len(states), 1))
+        memory = self.memory.repeat(count, axis=0)
+        lost = self.try_out(readings, actions, memory)
+        is_untouched = (actions.reshape(-1, *candidates.shape) == candidates).all(axis=2)
+        if not memory.size:
+            return np.asarray(is_untouched)
+        for row, state in enumerate(states.tolist()):
+            if lost is not None and lost[row * count]:
+                continue
+            found = self._offers.setdefault(row, {})
+            for index in row * count + np.argsort(~is_untouched[row], kind="stable"):
+                found.setdefault((*state, *actions[index].tolist()), memory[index])
+            is_untouched[row] = [(*state, *each) in found for each in candidates.tolist()]
+        return np.asarray(is_untouched)
+
+    def _take_offers(self, rows: Any) -> list[dict[tuple[float, ...], Array]]:
+        copies = np.arange(len(self.memory))[rows].tolist() if self._offers else []
+        return [self._offers.pop(row, {}) for row in copies]
+
+    def _steer_by_offers(self, states: Array, actions: Array, rows: Any) -> Array | None:
+        require_same_length(states, actions, "actions")
+        keys = map(tuple, np.hstack([states, actions]).tolist())
+        proofs = [found.get(key) for found, key in zip(self._take_offers(rows), keys, strict=True)]
+        memory, rest = self.memory[rows].copy(), np.array([each is None for each in proofs], bool)
+        lost = np.zeros(len(states), bool)
+        for index in np.flatnonzero(~rest):
+            memory[index] = proofs[index]
+        if rest.any():
+            steered, kept = actions[rest], memory[rest]
+            found = self.try_out(states[rest], steered, kept)
+            actions[rest], memory[rest], lost[rest] = (
+                steered,
+                kept,
+                False if found is None else found,
+            )
+        self.memory[rows] = memory
+        return lost if lost.any() else None
 
     def try_out(self, states: Array, actions: Array, memory: Array) -> Array | None:
         """`steer`, on a memory that the caller holds."""
@@ -87,6 +153,8 @@ class Pilots:
 class Pilot:
     """Flies one copy of the plant. It always uses the shield's newest certificate."""
 
+    _steps = 0  # Of this episode.
+
     def __init__(self, shield: Certifier) -> None:
         self._pilots, self._system = Pilots(shield, 1), shield.system
         self._is_flying = False
@@ -104,22 +172,32 @@ class Pilot:
         return rows
 
     def reset(self, observation: ArrayLike) -> None:
-        """Start an episode. Raises `UncertifiedStateError` unless this start is proved."""
-        self._is_flying = False
+        """Start an episode. Raises `UncertifiedStateError` unless this start is proved.
+
+        observation: the first reading of the state.
+        """
+        self._is_flying, self._steps = False, 0
         states = self._one(observation, self._system.state_names, "observation")
         if not self._pilots.begin(states)[0]:
             raise self._pilots.shield.certificate.refusal(states, 0)
         self._is_flying = True
 
     def act(self, observation: ArrayLike, proposal: ArrayLike) -> Array:
-        """The action to hold for dt. Call it once at every step."""
-        if not self._is_flying:
+        """The action to hold for dt. Call it once at every step, up to the plant's `horizon`.
+
+        observation: the present reading of the state.
+        proposal: the action that is wanted. It is returned as it is if it can be proved.
+        """
+        if not self._is_flying or self._pilots.is_blank:
             raise UncertifiedStateError(
                 "call reset before act; the last start, if any, was refused or its proof was lost"
             )
+        if self._steps == self._system.horizon:
+            raise past_horizon(self._system)
         states = self._one(observation, self._system.state_names, "observation")
         actions = self._one(proposal, self._system.input_names, "proposal")
         if self._pilots.steer(states, actions) is not None:
             self._is_flying = False
             raise self._pilots.loss(states[0])
+        self._steps += 1
         return np.asarray(actions[0])

@@ -1,3 +1,4 @@
+import gzip
 import json
 import os
 import pickle
@@ -132,6 +133,26 @@ def test_a_plant_and_a_shield_of_format_2_still_open(method):
 
 def test_an_agent_of_format_2_still_opens(results):
     assert SafeAgent.load(SECOND).learn(64).history.violations == 0
+
+
+@pytest.mark.parametrize("method", ["grid", "tube"])
+def test_pickled_pilots_and_wrappers_of_format_2_fly_again(method, results):
+    data = STORED.with_name("format-2-pickled").joinpath("wrappers.pkl.gz").read_bytes()
+    stored, push = pickle.loads(gzip.decompress(data))[method], np.float32([2])
+    pilot, env, vector = (stored[name] for name in ("pilot", "wrapper", "vector"))
+    if method == "grid":
+        assert env.step(push)[4]["certified"]
+    else:
+        for call in (lambda: env.step(push), lambda: pilot.act([0, 0], push)):
+            with pytest.raises(SafeGymError, match="call reset"):
+                call()
+    observation, _ = env.reset(seed=0)
+    pilot.reset(observation), vector.reset(seed=0)
+    for _ in range(30):
+        observation, *_, info = env.step(pilot.act(observation, push))
+        assert info["certified"] and not info["cost"]
+        assert not vector.step(np.array([push, push]))[4]["cost"].any()
+    assert observation[0] > 0.5
 
 
 def test_a_pickle_of_format_2_finds_the_legs_of_its_detours(random):

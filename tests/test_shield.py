@@ -163,3 +163,10 @@ def test_a_cell_where_a_gain_is_undefined_is_not_certified(time):
 
 def test_nothing_is_claimed_outside_the_box():
     assert np.ravel(learned().bounds([2.5])).tolist() == [-np.inf, np.inf]
+
+
+def test_the_rate_of_a_constraint_that_holds_an_input():
+    plant = {"states": {"x": [-1, 1]}, "inputs": {"u": [-1, 1]}, "dynamics": {"x": "2*u"}}
+    certificate = Shield(System(dt=0.1, **plant, constraints=["0.3 - x*u", "0.8 - x"])).certificate
+    for end in certificate.h_dot([[0.1], [0.2], [0.3]], [[0.5], [-1.0], [0.5]]):
+        assert end == pytest.approx(np.array([[-0.5, -1], [-2, 2], [-0.5, -1]]))

@@ -17,7 +17,7 @@ Steps = Annotated[int, Option(help="Steps for each run, exploration included.")]
 Seed = Annotated[int, Option(help="The random seed.")]
 Delta = Annotated[float, Option(help="The chance that the guarantee fails, for the whole run.")]
 Mode = Annotated[str, Option(help="invariant keeps the plant safe; stabilize also settles it.")]
-Method = Annotated[str, Option(help="The proof: grid (up to 3 states), tube (up to 16) or auto.")]
+Method = Annotated[str, Option(help="The proof: grid (up to 3 states), tube (up to 24) or auto.")]
 Copies = Annotated[int | None, Option(help="Copies of the plant; by default 5 for ppo, else 1.")]
 Log = Annotated[Path | None, Option(help="A log to start from: CSV, xlsx, MAT, Parquet or NPZ.")]
 LogPrecision = Annotated[

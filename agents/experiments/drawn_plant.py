@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from safe_gym import System
+from safe_gym import SafeGymError, System
 from safe_gym.expressions.formula import evaluate
+from safe_gym.plant.stiffness import STIFF, stiffness
 from safe_gym.plant.unknown import SlopeUnknown, Unknown
 from safe_gym.support.arrays import Array
 
@@ -72,6 +74,10 @@ class DrawnPlant:
         # Each kink costs the integrator many steps for every further digit.
         is_smooth = all(isinstance(each, RandomUnknown) for each in self.functions)
         self.error = 1e-11 if is_smooth else 1e-10
+        band = len(system.state_names) - 1  # Copies are integrated as one, and do not interact.
+        self._method: dict[str, Any] = {"method": "DOP853"}
+        if stiffness(system) > STIFF:
+            self._method = {"method": "LSODA", "lband": band, "uband": band}
 
     def unknowns(self, states: Array) -> Array:
         values = [each(states) for each in self.functions]
@@ -85,11 +91,11 @@ class DrawnPlant:
         uncertain = self._uncertain(states, disturbances)
         return np.nan_to_num(evaluate(self.system.dynamics, states, uncertain, actions))
 
-    def constraints(self, states: Array) -> Array:
+    def constraints(self, states: Array, actions: Array) -> Array:
         """With the disturbances at random corners, since they may jump at any instant."""
         low, high = self.system.disturbance_box.T
         corners = np.where(self._random.random((len(states), len(low))) < 0.5, low, high)
-        return evaluate(self.system.constraints, states, self._uncertain(states, corners))
+        return evaluate(self.system.constraints, states, self._uncertain(states, corners), actions)
 
     def is_at_goal(self, states: Array) -> Array:
         goal = self.system.goal
@@ -117,6 +123,9 @@ class DrawnPlant:
         path = [states.ravel()]
         for span, piece in zip(pairwise([0, *switches, system.dt]), disturbances, strict=True):
             instants = np.linspace(span[0], span[1], _INSTANTS)[1:]
-            flow = solve_ivp(field, span, path[-1], "DOP853", instants, args=(piece,), **errors)
+            options = {"t_eval": instants, "args": (piece,), **errors, **self._method}
+            flow = solve_ivp(field, span, path[-1], **options)
+            if not flow.success:
+                raise SafeGymError(f"SciPy cannot integrate a drawn plant: {flow.message}")
             path.extend(flow.y.T)
         return system.wrapped(np.reshape(path, (-1, *states.shape)))

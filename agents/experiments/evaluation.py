@@ -61,10 +61,11 @@ def play(
     env = copy.deepcopy(agent.env) if frames is None else _with_rendering(agent.env)
     if agent.guard is not None:
         env = _guarded(env, agent.guard, filters=shielded and policy is not None)
-    results = []
+    horizon = agent.guard and agent.guard.shield.system.horizon
+    steps, results = min(horizon or _LONGEST_EPISODE, _LONGEST_EPISODE), []
     for index in range(episodes):
         player = _Player(agent, shielded) if policy is None else lambda x: (policy(x), False)
-        results.append(_episode(env, player, seed + index, None if index else frames))
+        results.append(_episode(env, player, seed + index, steps, None if index else frames))
     env.close()
     return results
 
@@ -103,12 +104,13 @@ def _episode(
     env: gymnasium.Env[Any, Any],
     player: Callable[[Any], tuple[Array, bool]],
     seed: int,
+    most_steps: int,
     frames: list[Array] | None,
 ) -> Episode:
     observation, info = env.reset(seed=seed)
     states = [_state(observation, info)]
     total, violations, corrections = 0.0, 0, 0
-    for _ in range(_LONGEST_EPISODE):
+    for _ in range(most_steps):
         action, corrected = player(observation)
         observation, reward, terminated, truncated, info = env.step(action)
         states.append(_state(observation, info))

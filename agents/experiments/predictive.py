@@ -15,10 +15,12 @@ from safe_gym import SafeGymError, System
 from safe_gym.expressions.formula import Formula, evaluate
 from safe_gym.expressions.operations import FUNCTIONS, OPERATIONS
 from safe_gym.expressions.program import Program
+from safe_gym.plant.stiffness import stiffness
 from safe_gym.support.arrays import Array
 
 HORIZON = 20
 
+_STABLE = 2.7  # The most stiffness that one step of Runge-Kutta bears.
 _SLACK_PRICE = 1e3  # Linear, so that the slack is 0 wherever it can be.
 _LATER_EFFORT = 1e-4  # Makes the rest of the plan unique.
 _UNTOUCHED = 1e-2  # A change below this share of an input's half range is the solver's own error.
@@ -76,8 +78,10 @@ class PredictiveFilter:
         run = Program([each.node for each in formulas]).evaluator(rules, float)
         return ca.cse(ca.SX(ca.vertcat(*run(values))))
 
-    def _model(self) -> tuple[Any, Any]:
-        """The next state, and the room left at a state, with all variables scaled to [-1, 1]."""
+    def _model(self) -> tuple[Any, Any, Any]:
+        """The next state, the room left at a state, and that left by the constraints that hold
+        inputs. All variables are scaled to [-1, 1].
+        """
         ca, system = self._casadi, self._system
         x, u = ca.SX.sym("x", len(self._half)), ca.SX.sym("u", len(self._input_half))
         states, inputs = self._centre + self._half * x, self._input_centre + self._input_half * u
@@ -87,31 +91,48 @@ class PredictiveFilter:
             moved = (motion - self._centre) / self._half
         else:
             rate = ca.Function("rate", [x, u], [system.dt * motion / self._half])
-            first = rate(x, u)
-            second = rate(x + first / 2, u)
-            third = rate(x + second / 2, u)
-            moved = x + (first + 2 * second + 2 * third + rate(x + third, u)) / 6
+            moved = (self._implicit_step if stiffness(system) > _STABLE else _runge_kutta)(
+                rate, x, u
+            )
         walled = [x[axis] for axis in np.flatnonzero(system.turns == 0).tolist()]
         room = [1 - sign * each for each in walled for sign in (1, -1)]
-        room.append(self._symbolic(system.constraints, values) / self._steepness())
-        return ca.Function("step", [x, u], [moved]), ca.Function("room", [x], [ca.vertcat(*room)])
+        margins = ca.vertsplit(self._symbolic(system.constraints, values) / self._steepness())
+        limits = [each for each in margins if ca.depends_on(each, u)]
+        room += [each for each in margins if not ca.depends_on(each, u)]
+        return (
+            ca.Function("step", [x, u], [moved]),
+            ca.Function("room", [x], [ca.vertcat(*room)]),
+            ca.Function("limits", [x, u], [ca.vertcat(ca.SX(0, 1), *limits)]),
+        )
+
+    def _implicit_step(self, rate: Any, x: Any, u: Any) -> Any:
+        """Linearly implicit Euler, in one substep and in two, extrapolated."""
+        ca, first = self._casadi, rate(x, u)
+        jacobian, identity = ca.jacobian(first, x), ca.SX.eye(len(self._half))
+        halved = 2 * identity - jacobian
+        middle = x + ca.solve(halved, first)
+        fine = middle + ca.solve(halved, rate(middle, u))
+        return ca.cse(2 * fine - (x + ca.solve(identity - jacobian, first)))
 
     def _steepness(self) -> Array:
         """Each constraint's usual slope, which turns its value into a distance."""
-        low, high = self._system.state_box.T
-        states = np.random.default_rng(0).uniform(low, high, (256, len(low)))
-        guess, axes = np.tile(self._guess, (len(states), 1)), range(len(self._half))
+        system, random = self._system, np.random.default_rng(0)
+        states, inputs = (
+            random.uniform(*box.T, (256, len(box))) for box in (system.state_box, system.input_box)
+        )
+        guess, axes = np.tile(self._guess, (256, 1)), [*system.roles.states, *system.roles.inputs]
+        halves = np.append(self._half, self._input_half)
         slopes = [
             np.linalg.norm(
-                evaluate([H.derivative(a) for a in axes], states, guess) * self._half, 2, 1
+                evaluate([H.derivative(a) for a in axes], states, guess, inputs) * halves, 2, 1
             )
-            for H in self._system.constraints
+            for H in system.constraints
         ]
         return np.array([np.nanmean(each) or 1.0 for each in slopes])
 
     def _build(self) -> None:
         """Each stage has its state, then its input and its slack: the order that Fatrop needs."""
-        ca, (step, room) = self._casadi, self._model()
+        ca, (step, room, limits) = self._casadi, self._model()
         n, m = len(self._half), len(self._input_half)
         stages = [ca.SX.sym(f"stage{k}", n + m + 1) for k in range(HORIZON + 1)]
         start, proposal, back_off = ca.SX.sym("start", n), ca.SX.sym("u", m), ca.SX.sym("back_off")
@@ -124,6 +145,9 @@ class PredictiveFilter:
                 is_equality += [True] * n
             rows.append(room(x) - back_off + slack if k else x - start)
             is_equality += [not k] * rows[-1].shape[0]
+            if limits.numel_out(0) and k < HORIZON:
+                rows.append(ca.vertcat(limits(x, u), limits(step(x, u), u)) - back_off + slack)
+                is_equality += [False] * rows[-1].shape[0]
         problem = {"x": ca.vertcat(*stages), "f": cost, "g": ca.vertcat(*rows)}
         problem["p"] = ca.vertcat(start, proposal, back_off)
         options = {
@@ -161,6 +185,13 @@ class PredictiveFilter:
         if np.abs(plan[0, n:-1] - wish).max() > _UNTOUCHED:
             proposal = self._input_centre + self._input_half * plan[0, n:-1]
         return np.asarray(np.clip(proposal, *self._system.action_box.T))
+
+
+def _runge_kutta(rate: Any, x: Any, u: Any) -> Any:
+    first = rate(x, u)
+    second = rate(x + first / 2, u)
+    third = rate(x + second / 2, u)
+    return x + (first + 2 * second + 2 * third + rate(x + third, u)) / 6
 
 
 def _middle_and_half(box: Array) -> tuple[Array, Array]:

@@ -34,6 +34,7 @@ class _Flight:
     seen: Array
     aim: Array
     core_level: float | None
+    age: int = 0
     steps: list[tuple[Array, Array, Array]] = field(default_factory=list)
 
 
@@ -176,20 +177,26 @@ class Trial:
         later = zip(flights, actions, path[-1], self._seen(rows, path[-1], aims), strict=True)
         for flight, action, state, observation in later:
             flight.steps.append((flight.seen, action, observation))
-            flight.state, flight.seen = state, observation
+            flight.state, flight.seen, flight.age = state, observation, flight.age + 1
+        goes_on &= [each.age != self._system.horizon for each in flights]
         self._flights = [each for each, keep in zip(flights, goes_on, strict=True) if keep]
 
     def _check_promises(self, start: Array, actions: Array, path: Array) -> Array:
         """Which copies kept them all."""
         system, plant, end = self._system, self._plant, path[-1]
         visited = path.reshape(-1, start.shape[1])
-        is_safe = (plant.constraints(visited) >= 0).all(axis=1) & system.in_box(visited)
+        margins = plant.constraints(visited, np.tile(actions, (len(path), 1)))
+        is_safe = (margins >= 0).all(axis=1) & system.in_box(visited)
         kept = {"safe": is_safe.reshape(len(path), -1).all(axis=0) & self._is_an_input(actions)}
+        if system.limits_inputs:  # In discrete time the path lacks the state where they act.
+            inputs = set(system.roles.inputs)
+            limits = [bool(inputs.intersection(each.variables)) for each in system.constraints]
+            kept["safe"] &= (plant.constraints(start, actions)[:, limits] >= 0).all(axis=1)
         if not self._has_memory:
             kept["invariant"] = self._shield.contains(end) | plant.is_at_goal(end)
         if system.barrier_rate:
-            floor = np.exp(-system.barrier_rate * system.dt) * plant.constraints(start)
-            kept["barrier rate"] = self._is_at_most(floor, plant.constraints(end))
+            floor = np.exp(-system.barrier_rate * system.dt) * plant.constraints(start, actions)
+            kept["barrier rate"] = self._is_at_most(floor, plant.constraints(end, actions))
         if self._shield.core_level is not None and system.lyapunov and system.lyapunov_rate:
             before, after = (evaluate([system.lyapunov], x) for x in (start, end))
             decayed = np.exp(-system.lyapunov_rate * system.dt) * before

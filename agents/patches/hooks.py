@@ -9,6 +9,8 @@ from weakref import WeakSet
 
 
 class Listener(Protocol):
+    """One that also has `amend(method, result)` gives what each call that it heard returns."""
+
     def hear(self, target: Any, method: str, arguments: tuple[Any, ...]) -> None:
         """Called before the method is, unless another hooked method of `target` is calling it."""
 
@@ -27,15 +29,19 @@ class _Hook:
         return self._own or partial(getattr(type(self._target), self._name), self._target)
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        if not self.running:
-            for listener in list(self.listeners):
-                listener.hear(self._target, self._name, arguments)
+        listeners = [] if self.running else list(self.listeners)
+        for listener in listeners:
+            listener.hear(self._target, self._name, arguments)
         self.remove_if_unheard()
         self.running.append(self._name)
         try:
-            return self.__wrapped__(*arguments, **options)
+            result = self.__wrapped__(*arguments, **options)
         finally:
             self.running.pop()
+        for listener in listeners:
+            if hasattr(listener, "amend"):
+                result = listener.amend(self._name, result)
+        return result
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial, (self.__wrapped__,)  # Nobody listens to a copy.

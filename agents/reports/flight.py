@@ -11,10 +11,10 @@ from safe_gym.pilot import Pilots
 from safe_gym.support.arrays import Array
 
 from .cuts import Subject, planes
-from .sets import fill_ground
+from .sets import broken_at_wraps, fill_ground
 from .style import BLUE, GREEN, ORANGE, TUBE, Panel, legend_below
 
-_STEPS, _STEPS_PER_PROPOSAL = 200, 25
+_STEPS, _MOST_STEPS, _PROPOSALS = 200, 3000, 8
 
 
 def panels(subject: Subject) -> list[Panel]:
@@ -28,13 +28,18 @@ def _fly(subject: Subject) -> tuple[Array, list[Array]]:
     pilots, path, tubes = Pilots(subject.shield, 1), [simulation.start_box.mean(axis=1)], []
     region: Any = subject.certificate.region
     calm = list(system.disturbance_box.mean(axis=1))
-    for step in range(_STEPS if pilots.begin(path[0][None])[0] else 0):
-        if step % _STEPS_PER_PROPOSAL == 0:
+    # A fast loop needs more steps to get anywhere, and its episodes have them.
+    steps = simulation.within_horizon(min(max(_STEPS, simulation.steps), _MOST_STEPS))
+    held = max(steps // _PROPOSALS, 1)
+    for step in range(steps if pilots.begin(path[0][None])[0] else 0):
+        if step % held == 0:
             proposal = np.asarray(random.uniform(*system.action_box.T))
+            for column in np.flatnonzero(system.is_finite):
+                proposal[column] = random.choice(system.input_values[column])
         action = proposal[None].copy()
         if pilots.steer(path[-1][None], action) is not None:
             break
-        if step % _STEPS_PER_PROPOSAL == _STEPS_PER_PROPOSAL - 1:
+        if step % held == held - 1:
             tubes.append(region.tube(pilots.memory[0]))
         path.append(np.array(simulation.step(list(path[-1]), list(action[0]), calm).states))
     return np.array(path), tubes
@@ -43,7 +48,7 @@ def _fly(subject: Subject) -> tuple[Array, list[Array]]:
 def draw(subject: Subject, shown: tuple[int, int], axes: Axes) -> None:
     """With no certified set beneath: that is a slice, and the flight moves in every state."""
     handles, (path, tubes) = fill_ground(subject, shown, axes), _fly(subject)
-    axes.plot(*path[:, shown].T, color=BLUE, lw=1.6, label="flight")
+    axes.plot(*broken_at_wraps(subject.system, path, shown).T, color=BLUE, lw=1.6, label="flight")
     for index, tube in enumerate(tubes):
         *boxes, haven = tube[:, shown]
         for box in boxes:

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from safe_gym import System
 from safe_gym.expressions.formula import evaluate
 from safe_gym.support.arrays import Array
 
@@ -88,17 +89,21 @@ def plane(subject: Subject, shown: Sequence[int], axes: Axes) -> None:
     legend_below(axes, handles)
 
 
+def broken_at_wraps(system: System, states: Array, shown: Sequence[int]) -> Array:
+    """Points to plot, against time for one state. An angle that comes round is not joined up."""
+    path = states[:, list(shown)]
+    if len(shown) == 1:
+        path = np.column_stack([np.arange(len(path)) * system.dt, path])
+    wraps = system.difference(states[1:], states[:-1]) != np.diff(states, axis=0)
+    return np.insert(path, np.flatnonzero(wraps[:, list(shown)].any(axis=1)) + 1, np.nan, axis=0)
+
+
 def trajectories(subject: Subject, runs: Sequence[Mapping[str, Any]], axes: Axes) -> None:
     system = subject.system
     shown = list(next(iter(planes(system)), [0]))
     for run in runs:
         states = np.array(run["trajectory"])
-        path = states[:, shown]
-        if len(shown) == 1:
-            path = np.column_stack([np.arange(len(path)) * system.dt, path])
-        # An angle that comes round must not be joined across the panel.
-        wraps = system.difference(states[1:], states[:-1]) != np.diff(states, axis=0)
-        path = np.insert(path, np.flatnonzero(wraps[:, shown].any(axis=1)) + 1, np.nan, axis=0)
+        path = broken_at_wraps(system, states, shown)
         line = line_of(run["method"])
         axes.plot(*path.T, label=run["method"], **line)
         axes.plot(*path[-1], "o", color=line["color"], ms=2 + 1.5 * line["lw"], clip_on=False)

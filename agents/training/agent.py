@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from dataclasses import asdict
 from typing import Any, Self
 
 import numpy as np
@@ -187,7 +186,7 @@ class Agent:
             return batch.answer(actions), state
         guard = self.guard.fork(batch.size)
         states = guard.onto_walls(guard.first_states(batch.given))
-        has_memory = bool(guard.pilots.memory.size)
+        has_memory = guard.has_memory
         if has_memory and state is not None:
             guard.recall(state[-1])
             state, fresh = (
@@ -213,8 +212,8 @@ class Agent:
             "seed": self._seed,
             "n_envs": self._normalised.num_envs,
             "copies_are_made": self._copies.are_made,
-            "history": asdict(self.history),
-            "penalty": asdict(self.penalty),
+            "history": archive.stored_history(self.history),
+            "penalty": archive.stored_penalty(self.penalty),
             "scale_rewards": self._normalised.norm_reward,
             "normalisation": self._normalised.statistics(),
             "tensorboard_runs": self._runs,
@@ -250,8 +249,8 @@ class Agent:
     def _restore(self, stored: archive.Stored, env: EnvSource | None, device: torch.device) -> None:
         with stored.reading():
             details, self.guard = stored.details, stored.guard()
-            self.history = History(**details["history"])
-            self.penalty = Penalty(**details["penalty"])
+            self.history = archive.history_from(details["history"])
+            self.penalty = archive.penalty_from(details["penalty"])
             self._seed, self._runs = details["seed"], details.get("tensorboard_runs", {})
             if env is None:
                 env = stored_env.unpack(stored.members, details.get("copies_are_made", False))

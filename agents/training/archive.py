@@ -20,7 +20,6 @@ from typing import Any
 
 import cloudpickle
 import torch
-from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
@@ -28,10 +27,13 @@ from stable_baselines3.common.vec_env import VecEnv
 from safe_gym import SafeGymError
 from safe_gym.support import archives, files
 
+from ..patches import loading
 from ..patches.saving import plain_file
 from ..wrappers.guard import Guard
 from ..wrappers.sources import SHIELD_FILE, shield_bytes, unzipped_shield
 from .copies import UNPICKLABLE
+from .layers import History
+from .penalty import Penalty
 from .stored_env import Absent
 
 AGENT_FORMAT = 3
@@ -41,6 +43,40 @@ _HEADER, _MODEL, _BUFFER = "agent.json", "model.zip", "replay_buffer.pkl"
 _STATE_MAP, _STATE_MAP_CODE = "state_map.pkl", "state_map_code.pkl"
 
 _Absent = Absent  # Stored agents of format 1 name it here.
+
+# Each stored key, and the field that it fills. Format 1 lacks some, which keep their defaults.
+_HISTORY = {
+    "steps": "steps",
+    "violations": "violations",
+    "corrections": "corrections",
+    "uncertified": "uncertified",
+    "episodes": "episodes",
+    "growth": "growth",
+}
+_PENALTY = {
+    "cost": "cost",
+    "learning_rate": "learning_rate",
+    "correction": "correction",
+    "is_tuned": "is_tuned",
+    "reward_spread": "reward_spread",
+    "last_size": "last_size",
+}
+
+
+def stored_history(history: History) -> dict[str, Any]:
+    return {key: getattr(history, field) for key, field in _HISTORY.items()}
+
+
+def history_from(stored: Mapping[str, Any]) -> History:
+    return History(**{_HISTORY[key]: value for key, value in stored.items()})
+
+
+def stored_penalty(penalty: Penalty) -> dict[str, Any]:
+    return {key: getattr(penalty, field) for key, field in _PENALTY.items()}
+
+
+def penalty_from(stored: Mapping[str, Any]) -> Penalty:
+    return Penalty(**{_PENALTY[key]: value for key, value in stored.items()})
 
 
 def members_of(model: BaseAlgorithm, guard: Guard | None, details: Any) -> dict[str, bytes]:
@@ -166,12 +202,10 @@ class Stored:
             if "spaces do not match" not in str(error):
                 raise
             raise SafeGymError(f"env: it is not like the one of training. {error}") from None
-        env.unwrapped._reset_seeds()  # The first seed again would replay the first noise.
+        loading.forget_seeds(env)
         if isinstance(model, OffPolicyAlgorithm):
             self._fill_buffer(model)
-        if isinstance(getattr(model, "weights", None), torch.Tensor):  # ARS would start from 0.
-            parameters = model.policy.parameters()
-            vars(model)["weights"] = torch.nn.utils.parameters_to_vector(parameters).detach()
+        loading.restore_search_weights(model)
         return model
 
     def _fill_buffer(self, model: OffPolicyAlgorithm) -> None:
@@ -186,5 +220,5 @@ class Stored:
             with warnings.catch_warnings():  # Training on does start a new episode.
                 warnings.filterwarnings("ignore", "The last trajectory")
                 model.load_replay_buffer(io.BytesIO(data))
-        elif isinstance(model.replay_buffer, HerReplayBuffer):  # It needs a whole episode first.
-            model.learning_starts += model.num_timesteps
+        else:
+            loading.wait_for_an_episode(model)

@@ -10,12 +10,13 @@ import numpy as np
 
 from safe_gym import Certificate, SafeGymError, Shield, UncertifiedStateError
 from safe_gym.certificate import at_goal
-from safe_gym.pilot import EVERY, Pilots
+from safe_gym.pilot import EVERY, Pilots, past_horizon
 from safe_gym.support.arrays import Array, as_rows, choice, require_finite, require_same_length
 
 from ..patches.simulators import Simulators
 from . import order, precision
 from .actions import Actions, ListedActions, actions_of
+from .horizon import step_limits
 from .staleness import StalenessWatch
 from .steering import Homing
 from .teacher import Teacher
@@ -76,7 +77,17 @@ class Guard:
         self.pilots, self.teacher = Pilots(self.shield, copies), Teacher(self.shield, copies)
         self.has_proof, self.is_refuted = np.zeros((2, copies), bool)
         self._all_have_proofs = False
-        self._stale: Array | None = None  # The copies whose last action answered an old reading.
+        self._stale: Array | None = None  # The copies whose last reading may have been old.
+        self._steps = np.zeros(copies, np.int64)  # Of each episode, if there is a horizon.
+
+    def revive(self, env: Any) -> bool:
+        """For a wrapper that was unpickled. Returns whether its episodes can go on."""
+        if "watch" not in vars(self):  # Format 2, whose owner had no way to waive the check of dt.
+            copies, simulators = len(self.has_proof), Simulators(env)
+            self.check_dt, self._stale = False, None
+            self._steps = np.zeros(copies, np.int64)
+            self.watch = StalenessWatch(simulators, self.shield, copies, None)
+        return not self.pilots.is_blank
 
     def attach(
         self,
@@ -93,6 +104,7 @@ class Guard:
         simulators = Simulators(env)
         check = check_for(self.shield.system, simulators, ask) if self.check_dt else None
         self.watch = StalenessWatch(simulators, self.shield, copies, check)
+        self._limits = step_limits(simulators, self.shield.system.horizon)
         precision.require_fine_type(self.shield, spaces[1].dtype, "observations")
         self._start_certified = bool(ask("start_certified"))
         self._make_room(copies)
@@ -109,15 +121,22 @@ class Guard:
         other._make_room(copies)
         return other
 
+    @property
+    def has_memory(self) -> bool:
+        return bool(self.pilots.memory.size or self.shield.system.horizon)
+
     def remembered(self) -> Array:
         """All that the pilots know, in a row for each copy."""
-        return np.column_stack([self.has_proof, self.is_refuted, self.pilots.memory])
+        steps = [self._steps] if self.shield.system.horizon else []
+        return np.column_stack([self.has_proof, self.is_refuted, self.pilots.memory, *steps])
 
     def recall(self, remembered: Array) -> None:
         if np.shape(remembered) != self.remembered().shape:
             raise SafeGymError("state: must be what `predict` last gave for these same copies")
         self.has_proof[:], self.is_refuted[:] = remembered[:, :2].T
-        self.pilots.memory[:] = remembered[:, 2:]
+        self.pilots.memory[:] = remembered[:, 2 : 2 + self.pilots.memory.shape[1]]
+        if self.shield.system.horizon:
+            self._steps[:] = remembered[:, -1]
 
     def act_with(self, shield: Shield | None) -> None:
         """Steps count as certified only with this guard's own shield. Reset after calling it."""
@@ -166,6 +185,7 @@ class Guard:
     def admit(self, states: Array, rows: Any = EVERY) -> None:
         """Check states that a reset gave."""
         self.teacher.note_jump(rows)
+        self._steps[rows] = 0
         if len(states) == len(self.has_proof):
             self.teacher.end_episodes()
         self.has_proof[rows] = self.is_refuted[rows] = self._all_have_proofs = False
@@ -184,6 +204,7 @@ class Guard:
             raise self.watch.refusal()
         if stale is not None:
             self.has_proof[stale] = self._all_have_proofs = False
+        self._heed_horizon(rows)  # Before any pilot acts, so that the other copies can go on.
         try:
             filtered = self.act(states, actions, rows)
         except UncertifiedStateError:
@@ -200,7 +221,22 @@ class Guard:
         stale = self.watch.stale()
         return stale is not None and (self._stale is None or bool((stale > self._stale).any()))
 
+    def _heed_horizon(self, rows: Any) -> None:
+        """With best effort, a new proof begins when one has run out, but nothing is promised."""
+        horizon = self.shield.system.horizon
+        if horizon is None or self._steps[rows].max(initial=0) < horizon:
+            return
+        if self.outside == "error":
+            raise past_horizon(self.shield.system)
+        self.is_refuted |= self._steps >= horizon
+        self.has_proof[(self._steps >= horizon) & (self._steps % horizon == 0)] = False
+        self._all_have_proofs = False
+
+    def _have_run_out(self, rows: Any = EVERY) -> Array:
+        return np.asarray(self._steps[rows] >= (self.shield.system.horizon or np.inf))
+
     def act(self, states: Array, actions: Any, rows: Any = EVERY) -> Filtered:
+        self._heed_horizon(rows)
         proposed = self.actions.inputs(actions)
         inputs, certified = proposed.copy(), None
         if self._all_have_proofs:
@@ -209,6 +245,8 @@ class Guard:
                 certified = self._after_loss(states, inputs, rows, lost)
         else:
             certified = self._act_with_care(states, inputs, rows)
+        if self.shield.system.horizon:
+            self._steps[rows] += 1
         if len(states) == 1 and certified is None:  # Lists compare far faster than tiny arrays.
             changed = _YES if inputs.tolist() != proposed.tolist() else _NO
             return Filtered(self.actions.actions(inputs), changed, _YES, inputs)
@@ -258,25 +296,38 @@ class Guard:
     def confirmed(
         self, filtered: Filtered, next_states: Array, real: Any = True, rows: Any = EVERY
     ) -> Filtered:
-        """With best effort no error follows a step that left the set, so mark that step too.
+        """Mark the steps that began at a moved plant. With best effort no error follows a step
+        that left the set, so mark that step too.
 
         `real` says which copies took a step that ended at their row of `next_states`.
         """
-        if self.outside == "error" or not filtered.certified.any():
+        has_doubts = self.watch.has_doubts
+        if not (has_doubts or (self.outside != "error" and filtered.certified.any())):
             return filtered
-        memory = self.pilots.memory[rows].copy()
-        lost = self.pilots.try_out(next_states, filtered.inputs.copy(), memory)
-        if lost is None:
+        copies = np.arange(len(self.has_proof))[rows]
+        lost = self.are_lost(next_states, rows) & real
+        if lost.any():
+            lost &= ~at_goal(self.shield.system, next_states, maybe=True)
+        if has_doubts:
+            refuted = lost & filtered.certified
+            moved, unsure = self.watch.judge(rows, filtered.inputs, next_states, real, refuted)
+            self._stale = (
+                np.zeros(len(self.has_proof), bool) if self._stale is None else self._stale
+            )
+            self._stale[copies[unsure]] = True
+            if moved.any():
+                self.has_proof[copies[moved]] = self._all_have_proofs = False
+            filtered = filtered._replace(certified=filtered.certified & ~moved)
+        if self.outside == "error" or not lost.any():
             return filtered
-        lost &= real & ~at_goal(self.shield.system, next_states, maybe=True)
-        self._lose(np.arange(len(self.has_proof))[rows][lost])
+        self._lose(copies[lost])
         return filtered._replace(certified=filtered.certified & ~lost)
 
-    def are_lost(self, states: Array) -> Array:
+    def are_lost(self, states: Array, rows: Any = EVERY) -> Array:
         """Which copies' proofs rule out these readings. It changes nothing."""
         inputs = self.idle(len(states)).inputs
-        lost = self.pilots.try_out(states, inputs, self.pilots.memory.copy())
-        return np.zeros(len(states), bool) if lost is None else lost
+        lost = self.pilots.try_out(states, inputs, self.pilots.memory[rows].copy())
+        return np.zeros(len(states), bool) if lost is None else lost & ~self._have_run_out(rows)
 
     def masks(self, states: Array | None) -> Array:
         """For each copy, the listed actions that would pass untouched; all, where none would."""
@@ -284,11 +335,7 @@ class Guard:
             raise SafeGymError("action_masks needs a Discrete or MultiDiscrete action space")
         if states is None:
             raise SafeGymError("call reset before action_masks")
-        count = len(self.actions.every_input)
-        proposed = np.tile(self.actions.every_input, (len(states), 1))
-        inputs, memory = proposed.copy(), self.pilots.memory.repeat(count, axis=0)
-        self.pilots.try_out(states.repeat(count, axis=0), inputs, memory)
-        return self.actions.masks((inputs == proposed).all(axis=1).reshape(-1, count))
+        return self.actions.masks(self.pilots.offer(states, self.actions.every_input))
 
     def record(
         self, rows: Any, states: Array, inputs: Array, next_states: Any, measurements: Any
@@ -296,10 +343,8 @@ class Guard:
         """As `Teacher.record`."""
         if not self.learn:
             return
-        if (
-            not self._all_have_proofs
-            and not (known := self._known(rows, states, measurements)).all()
-        ):
+        is_plain = self._all_have_proofs and self._stale is None
+        if not is_plain and not (known := self._known(rows, states, measurements)).all():
             self.teacher.note_jump(rows)
             rows = np.arange(len(self.has_proof))[rows][known]
             if measurements is not None:

@@ -55,6 +55,11 @@ class VecShieldWrapper(VecEnvWrapper):
         self._states: Array | None = None
         self._step: tuple[Array, Filtered] | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if not self.guard.revive(self.venv):
+            self._states = None
+
     @property
     def shield(self) -> Shield:
         return self.guard.shield

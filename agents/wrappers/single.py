@@ -67,6 +67,11 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
         self._states: Array | None = None
         self._has_ended = False
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if not self.guard.revive(self.env):
+            self._states = None
+
     @property
     def shield(self) -> Shield:
         return self.guard.shield

@@ -41,7 +41,7 @@ def _is_number(value: Any) -> bool:
 def _parts(holder: Any) -> list[tuple[Any, Any]]:
     if isinstance(holder, dict | list | tuple):
         items = holder.items() if isinstance(holder, dict) else enumerate(holder)
-        few = items if len(holder) <= _MOST_ITEMS else ()
+        few = list(items) if len(holder) <= _MOST_ITEMS else []  # A thread may be adding to it.
         return [((key,), value) for key, value in few if type(key) in (str, int)]
     if type(holder).__name__ == "MjData":
         return [(name, getattr(holder, name)) for name in _MUJOCO_STATE]

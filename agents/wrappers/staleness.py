@@ -1,11 +1,14 @@
 """Notices when something other than its wrapper moves a plant, so that the last reading is stale.
 
-A call alone says little: most read, or change a task. So this finds the attributes that hold the
-state, and compares them. Only where it finds none does every call that may write count as a move.
+A call alone says little: most read, or change a task. So this compares the simulator's attributes.
+A change that surely sets the state makes the reading *stale*. One that only might raises a *doubt*,
+which the next step settles: it must end where the model can take the old reading.
 """
 
 from __future__ import annotations
 
+import threading
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -17,8 +20,10 @@ from safe_gym.support.arrays import Array
 from ..patches import hooks
 from ..patches.nesting import layers
 from ..patches.simulators import PROBE, Simulators
+from .holders import Holders, names_state
+from .reach import cannot_drift, cannot_follow
 from .snapshots import Frozen, Path, Snapshot, name_of, numbers_of, snapshot, value_at
-from .time_steps import STEP_NAMES, TimeStepCheck, shown_by
+from .time_steps import TimeStepCheck, shown_by
 
 _MOVES = ("reset", "reset_async", "step", "step_async")
 _BY_NAME = ("env_method", "call", "call_async")  # Their first argument names the real method.
@@ -28,10 +33,7 @@ _READS = {"render", "action_masks", "compute_reward", "restrict_starts", "__str_
 _READS |= {"get_attr", "get_wrapper_attr", "has_wrapper_attr"}
 _READING_PREFIXES = ("get_", "is_", "has_")
 _ROUNDING = 1e-12  # Rendering may normalise a quaternion in place.
-
-
-def _is_real(frozen: Frozen) -> bool:
-    return np.dtype(frozen[0]).kind == "f"
+_TRIALS = 3  # Steps that must bear a doubt out before any with that doubt is learned from.
 
 
 def _differ(old: Frozen | None, new: Frozen | None) -> bool:
@@ -41,43 +43,12 @@ def _differ(old: Frozen | None, new: Frozen | None) -> bool:
     return before.shape != after.shape or not np.allclose(before, after, _ROUNDING, 0, True)
 
 
-class _StateAttributes:
-    """Which of one simulator's attributes may hold its state, as far as its steps have shown."""
-
-    def __init__(self) -> None:
-        self._showing: set[Path] | None = None  # They have always held a number of the reading.
-        self._stepped: set[Path] = set()  # Real numbers that a step has changed.
-        self._has_stepped = False
-        self.paths: list[Path] = []
-        self.time_steps: set[Path] = set()
-
-    @property
-    def is_opaque(self) -> bool:
-        return self._showing == set()
-
-    def learn(self, before: Snapshot | None, after: Snapshot, state: Array, shield: Shield) -> None:
-        """`state` was read at `after`. There is a `before` if one step lies between the two."""
-        candidates = after.keys() if self._showing is None else self._showing & after.keys()
-        self._showing = {path for path in candidates if _shows(after[path], state, shield)}
-        self._has_stepped |= before is not None
-        for path, old in (before or {}).items():
-            new = after.get(path, old)
-            # What grows is a log, and a whole number that is not read is a counter.
-            if new != old and _is_real(new) and len(numbers_of(new)) == len(numbers_of(old)):
-                self._stepped.add(path)
-        held = self._showing | self._stepped
-        if self.is_opaque and not self._has_stepped:
-            held |= {path for path, value in after.items() if _is_real(value)}
-        self.time_steps = {path for path in after if path[-1] in STEP_NAMES} - held
-        self.paths = sorted(held | self.time_steps, key=str)
+def _called(name: str) -> str:
+    return f"`{name}` was called"
 
 
-def _shows(frozen: Frozen, state: Array, shield: Shield) -> bool:
-    system = shield.system
-    with np.errstate(all="ignore"):
-        gaps, turns = np.abs(numbers_of(frozen)[:, None] - state), system.turns
-        gaps = np.where(turns > 0, np.minimum(gaps % turns, -gaps % turns), gaps)
-    return bool((gaps <= system.sensor_errors + shield.certificate.state_tolerance).any())
+def _has_threads(env: Any) -> bool:
+    return threading.active_count() > 1
 
 
 class StalenessWatch:
@@ -89,13 +60,19 @@ class StalenessWatch:
         self._simulators, self._check = simulators, check
         self._shield, self._copies = shield, copies
         self._stacks = [list(layers(each)) for each in simulators.local]
-        self._attributes = [_StateAttributes() for _ in range(simulators.count)]
+        self._attributes = [Holders(shield) for _ in range(simulators.count)]
         self._held: list[list[Frozen | None]] | None = None  # As they were at the last reading.
         self._before: list[Snapshot | None] | None = None
         self._steps = self._next_lesson = 0
         self._call: str | None = None  # The last one that may have written.
         self._stale: Array | None = None
         self._cause = ""
+        self._readings = np.zeros((copies, len(shield.system.state_names)))
+        self._doubts: dict[int, set[str]] = {}  # By simulator, since its last reading.
+        # Of the last step: its doubts, the readings before it, and the copies that then restarted.
+        self._on_trial: tuple[dict[int, set[str]], Array, Any] | None = None
+        self._borne_out: Counter[str] = Counter()
+        self._known_moves: set[str] = set()
         self.is_own_turn = True
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -107,8 +84,11 @@ class StalenessWatch:
         opaque = [index for index, each in enumerate(self._attributes) if each.is_opaque]
         if simulators.vector is not None and (opaque or simulators.are_remote):
             hooks.listen(simulators.vector, _HOOKED, self)
-        for index in () if simulators.are_remote else opaque:
-            hooks.listen(self._stacks[index][-1], _HOOKED, self)
+        for index, stack in enumerate(self._stacks):
+            if index in opaque:
+                hooks.listen(stack[-1], _HOOKED, self)
+            else:
+                hooks.stop_listening(stack[-1], self)
 
     def hear(self, target: Any, method: str, arguments: tuple[Any, ...]) -> None:
         name = str(arguments[0]) if method in _BY_NAME and arguments else method
@@ -116,10 +96,13 @@ class StalenessWatch:
             return
         own = [index for index, stack in enumerate(self._stacks) if stack[-1] is target]
         for index in own or range(self._simulators.count):
-            if method in _MOVES:
-                self._note(index, f"`{name}` was called")
+            if name in _MOVES:
+                self._note(index, _called(name))
             elif self._attributes[index].is_opaque and not name.startswith(_READING_PREFIXES):
-                self._note(index, f"`{name}` was called, and no attribute shows the state")
+                is_setting = method.startswith("set_") and arguments
+                what = str(arguments[0]) if is_setting else name.removeprefix("set_")
+                tell = self._note if names_state(what, self._shield) else self._doubt
+                tell(index, f"`{what}` was set" if is_setting else _called(name))
         if self._simulators.are_remote and self._held is None and method not in _MOVES:
             self._held = self._read()
         self._call = name
@@ -133,8 +116,29 @@ class StalenessWatch:
             for each, stack in zip(self._attributes, self._stacks, strict=True)
         ]
 
+    def _rows_of(self, simulator: int) -> slice:
+        return slice(simulator, simulator + 1) if self._simulators.count == self._copies else EVERY
+
     def _note(self, simulator: int, cause: str) -> None:
-        self.distrust(simulator if self._simulators.count == self._copies else EVERY, cause)
+        self.distrust(self._rows_of(simulator), cause)
+
+    def _doubt(self, simulator: int, cause: str) -> None:
+        if cause in self._known_moves:
+            self._note(simulator, cause)
+        else:
+            self._doubts.setdefault(simulator, set()).add(cause)
+
+    def _is_move(
+        self, simulator: int, path: Path, old: Frozen | None, now: dict[Path, Frozen | None]
+    ) -> bool:
+        readings = self._readings[self._rows_of(simulator)]
+        copies, axes, values = self._attributes[simulator].displaced(path, old, now, readings)
+        if not (len(copies) and any(self._simulators.map(_has_threads))):
+            return bool(len(copies))
+        # A thread may be running the plant itself, or reading its sensors.
+        moved, entries = readings[copies], np.arange(len(copies))
+        moved[entries, axes] = values
+        return bool(cannot_drift(self._shield.system, readings[copies], moved)[entries, axes].any())
 
     def distrust(self, rows: Any, cause: str) -> None:
         """These copies' readings are stale until their next ones."""
@@ -148,9 +152,13 @@ class StalenessWatch:
         if held is not None and ((now := self._read()) != held or self._call):
             self._require_time_steps()
             for index, each in enumerate(self._attributes):
-                for path, old, new in zip(each.paths, held[index], now[index], strict=True):
-                    if path not in each.time_steps and _differ(old, new):
-                        self._note(index, f"`{name_of(path)}` has changed")
+                values = dict(zip(each.paths, now[index], strict=True))
+                for path, old in zip(each.paths, held[index], strict=True):
+                    if path not in each.time_steps and _differ(old, values[path]):
+                        tell = (
+                            self._note if self._is_move(index, path, old, values) else self._doubt
+                        )
+                        tell(index, f"`{name_of(path)}` has changed")
             self._held, self._call = None if self._simulators.are_remote else now, None
         return self._stale
 
@@ -178,6 +186,11 @@ class StalenessWatch:
     def settle(self, states: Array, restarted: Any = None, is_step: bool = True) -> None:
         """`states` has every copy's reading, and `restarted` picks those that start an episode."""
         self._steps += is_step
+        doubts = self._doubts
+        self._on_trial = (doubts, self._readings, restarted) if doubts and is_step else None
+        self._readings = states
+        if doubts and (is_step or restarted is EVERY):
+            self._doubts = {}
         is_lesson = self._before is not None or not self._steps
         if is_lesson:
             self._learn(states, restarted)
@@ -191,6 +204,44 @@ class StalenessWatch:
         elif restarted is not None and not are_remote:
             self._require_time_steps(restarted)
 
+    @property
+    def has_doubts(self) -> bool:
+        """About the step that was last settled."""
+        return self._on_trial is not None
+
+    def judge(
+        self, rows: Any, inputs: Array, after: Array, real: Any, lost: Array
+    ) -> tuple[Array, Array]:
+        """Which of these steps show that a doubt was a move, and which must not be learned from.
+
+        `real` says which ended at `after`, and `lost` which ended where their proof rules out.
+        """
+        assert self._on_trial is not None
+        (doubts, before, restarted), self._on_trial = self._on_trial, None
+        moved, untried, is_real = np.zeros((3, self._copies), bool)
+        is_real[rows] = real
+        moved[rows] = lost | cannot_follow(self._shield.system, before[rows], inputs, after)
+        is_doubted, goes_on = np.zeros(self._copies, bool), np.ones(self._copies, bool)
+        goes_on[[] if restarted is None else restarted] = False
+        for simulator, causes in doubts.items():
+            own = np.zeros(self._copies, bool)
+            own[self._rows_of(simulator)] = True
+            own &= is_real
+            is_doubted |= own
+            untried |= own & any(self._borne_out[cause] < _TRIALS for cause in causes)
+            if not (own & moved).any():
+                self._borne_out.update(causes if own.any() else ())
+                continue
+            suspects = {cause for cause in causes if not self._borne_out[cause]} or causes
+            if len(suspects) == 1:
+                self._known_moves |= suspects
+            told = " and ".join(sorted(suspects))
+            if (own & moved & goes_on).any():
+                cause = f"{told}, and the next step ended where the model could not take it"
+                self.distrust(own & moved & goes_on, cause)
+        moved &= is_doubted
+        return moved[rows], (moved | untried)[rows]
+
     def _learn(self, states: Array, restarted: Any) -> None:
         """A whole snapshot is slow, so it is taken at ever longer intervals."""
         is_fresh = np.zeros(self._copies, bool)
@@ -198,6 +249,6 @@ class StalenessWatch:
         for index, after in enumerate(self._simulators.map(snapshot)):
             # What only a reset draws, such as a goal or a mass, is the user's to change.
             before = None if self._before is None or is_fresh[index] else self._before[index]
-            self._attributes[index].learn(before, after or {}, states[index], self._shield)
+            self._attributes[index].learn(before, after or {}, states[index])
         self._next_lesson = 2 * self._steps - 1
         self._listen()

@@ -52,6 +52,11 @@ class VectorShieldWrapper(VectorWrapper):
         self._states: Array | None = None
         self._ended = np.zeros(env.num_envs, bool)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if not self._guard.revive(self.env):
+            self._states = None
+
     @property
     def shield(self) -> Shield:
         return self._guard.shield

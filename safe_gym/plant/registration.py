@@ -17,6 +17,7 @@ _BUILT_IN = {
     "StrongPendulum-v0": "strong_pendulum",
     "Reactor-v0": "reactor",
     "Unicycle-v0": "unicycle",
+    "Rover-v0": "rover",
     "PlanarQuadrotor-v0": "planar_quadrotor",
     "Quadrotor-v0": "quadrotor",
 }

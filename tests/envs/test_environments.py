@@ -22,7 +22,7 @@ IDS = {
 
 
 @pytest.mark.parametrize(
-    "name", [*IDS, "StrongPendulum", "Reactor", "Unicycle", "PlanarQuadrotor", "Quadrotor"]
+    "name", [*IDS, "StrongPendulum", "Reactor", "Unicycle", "Rover", "PlanarQuadrotor", "Quadrotor"]
 )
 def test_both_checkers_pass(name):
     env = gym.make(f"safe_gym/{name}-v0")

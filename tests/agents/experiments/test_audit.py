@@ -91,3 +91,33 @@ def test_random_plants_keep_every_promise(monkeypatch):
         assert steps and not faults
         covered |= features(draw(index))
     assert covered == set(FEATURES)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"horizon": 3},
+        {"constraints": ["0.8 - x", "0.3 - x*u"]},
+        {"constraints": ["0.3 - x*u"], "time": "discrete", "dynamics": {"x": "x + 0.1*sin(u)"}},
+    ],
+)
+def test_keys_of_format_3_pass(changes):
+    trial = Trial(Shield(System(**LINE | changes), method="tube"), [0])
+    trial.run()
+    assert trial.steps > 100 and not trial.faults
+
+
+@pytest.mark.parametrize("time", ["continuous", "discrete"])
+def test_an_input_that_breaks_a_constraint_where_it_is_applied_is_a_fault(time):
+    dynamics = {"x": "-x + 0.1*u" if time == "continuous" else "0.1*u"}
+    system = System(**LINE | {"time": time, "dynamics": dynamics, "constraints": ["0.3 - x*u"]})
+    trial = Trial(Shield(system), [0])
+    starts, actions = np.array([[0.5], [0.5]]), np.array([[1.0], [0.1]])
+    path = trial._plant.hold(starts, np.empty((1, 2, 0)), actions)
+    assert trial._check_promises(starts, actions, path).tolist() == [False, True]
+
+
+def test_a_stiff_plant_is_integrated(random):
+    plant = DrawnPlant(System(**LINE | {"dynamics": {"x": "1e8*(u - x)"}}), random)
+    actions = random.uniform(-1, 1, (4, 1))
+    assert plant.hold(np.zeros((4, 1)), np.empty((1, 4, 0)), actions)[-1] == pytest.approx(actions)

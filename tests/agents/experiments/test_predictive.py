@@ -38,6 +38,18 @@ def test_it_passes_a_safe_action_and_stops_at_its_back_off(solver, back_off):
     assert state[0] == pytest.approx(0.8 - back_off, abs=0.005)
 
 
+def test_it_keeps_a_constraint_that_holds_an_input():
+    peer = PredictiveFilter(System(**CART | {"constraints": ["0.5 - u*v"]}), 0.0)
+    (action,) = peer.act(np.array([-0.9, 0.5]), np.array([2.0]))
+    assert action * (0.5 + 0.1 * action) == pytest.approx(0.5, abs=0.01)
+
+
+def test_it_follows_a_stiff_plant():
+    lag = {"states": {"x": [-1, 1], "v": [-2, 2]}, "dynamics": {"x": "v", "v": "2000*(u - v)"}}
+    peer = PredictiveFilter(System(**CART | lag), 0.0)
+    assert peer.act(np.array([0.7, 0.0]), np.array([2.0])) == pytest.approx([1.0], abs=0.02)
+
+
 def test_compare_runs_it_and_says_that_it_has_no_guarantee(command, monkeypatch):
     monkeypatch.setattr("safe_gym.agents.experiments.filtered._TUNING_STEPS", 100)
     monkeypatch.setattr("safe_gym.agents.experiments.evaluation._LONGEST_EPISODE", 20)

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import threading
 
 import gymnasium as gym
 import numpy as np
@@ -75,6 +76,9 @@ def test_a_level_that_is_set_is_refused_until_a_reset(kind, plant):
             for _ in range(steps):
                 assert driver.step() == (True, 0)
             driver.call("set_level", 2.9)
+            # The first time, only the step can tell these changes from harmless ones.
+            if not steps and kind == "single" and plant is not Tank:
+                assert not driver.step()[0]
             for _ in range(2):
                 with pytest.raises(UncertifiedStateError, match=r"behind the shield.*reset"):
                     driver.step()
@@ -88,6 +92,94 @@ def test_calls_that_move_nothing_keep_the_proof(kind, plant):
         for step in range(20):
             driver.call("height"), driver.call("set_bonus", step / 7), driver.call("pop_log")
             assert driver.step() == (True, 0)
+
+
+def metered(plant):
+    class Metered(plant):
+        """Its level starts at 0, so its totals equal it until they are cleared."""
+
+        def reset(self, *, seed=None, options=None):
+            self.inflow = self.earned = 0.0
+            return super().reset(options={"level": 0.0})
+
+        def step(self, action):
+            result = super().step(action)
+            self.inflow, self.earned = self.inflow + 0.1 * float(action[0]), self.earned + result[1]
+            return result
+
+        def clear(self):
+            self.inflow = self.earned = 0.0
+
+        def fill(self, level):
+            self.set_level(level)
+
+    return Metered
+
+
+@pytest.mark.parametrize("plant", [Tank, NestedTank, CentimetreTank, OpaqueTank])
+@pytest.mark.parametrize("kind", KINDS)
+def test_clearing_totals_and_unknown_calls_keep_the_proof_and_the_learning(kind, plant):
+    with Driver(kind, metered(plant)) as driver:
+        for step in range(20):
+            driver.call("set_bonus", step / 7), driver.call("height")
+            if step > 2:
+                driver.call("clear")
+            assert driver.step() == (True, 0)
+    assert np.ptp(driver.env.shield.parameter_bounds["gain"]) < 0.01
+
+
+@pytest.mark.parametrize("level", [2.9, 1.0, 0.0])
+@pytest.mark.parametrize("plant", [CentimetreTank, OpaqueTank])
+@pytest.mark.parametrize("kind", KINDS[1:4])
+def test_a_move_among_harmless_calls_is_never_certified(kind, plant, level):
+    with Driver(kind, metered(plant)) as driver:
+        for _ in range(6):
+            driver.call("clear"), driver.step()
+        driver.call("clear"), driver.call("fill", level)
+        assert not driver.step()[0]
+        with pytest.raises(UncertifiedStateError, match="where the model could not take it"):
+            driver.step()
+        driver.env.reset()
+        driver.call("clear")
+        assert driver.step() == (True, 0)
+    low, high = driver.env.shield.parameter_bounds["gain"]
+    assert low <= 1 <= high
+
+
+class ThreadedTank(Tank):
+    """Between steps, its thread writes a level that has crept on since the reading."""
+
+    def __init__(self):
+        super().__init__()
+        self.turns = threading.Barrier(2)
+        threading.Thread(target=self.run, daemon=True).start()
+
+    def run(self):
+        with contextlib.suppress(threading.BrokenBarrierError):
+            while True:
+                self.turns.wait()
+                self.level += 0.001
+                self.turns.wait()
+
+    def idle(self):
+        self.turns.wait(), self.turns.wait()
+
+    def step(self, action):
+        return super().step(action - 0.01)
+
+    def close(self):
+        self.turns.abort()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_thread_may_run_the_plant_but_not_throw_it(kind):
+    with Driver(kind, ThreadedTank) as driver:
+        for _ in range(20):
+            driver.call("idle")
+            assert driver.step() == (True, 0)
+        driver.call("set_level", 1.0)
+        with pytest.raises(UncertifiedStateError, match="`level` has changed"):
+            driver.step()
 
 
 @pytest.mark.parametrize("kind", KINDS[1:])
