@@ -14,6 +14,7 @@ STUDIES = (
     "standing_alone",
     "real_plants",
     "unicycle",
+    "rover",
     "random_plants",
     "grid_rounds",
     "tubes",

@@ -8,6 +8,7 @@ import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv
 
+from safe_gym import Shield, System
 from safe_gym.agents import SafeAgent, VectorShieldWrapper
 
 _ID, _GOAL = "safe_gym/Unicycle-v0", 2.5
@@ -45,22 +46,30 @@ class Decisions(DummyVecEnv):
         return self.reset(), rewards, np.ones(len(seen), bool), infos
 
 
-def main() -> None:
-    torch.set_num_threads(1)
-    scout = SafeAgent(PPO, gym.make(_ID), seed=0)
+def train(method: str, rounds: int) -> None:
+    system = gym.make(_ID).unwrapped.system
+    if method == "tube":  # It finds no haven that lasts for ever.
+        system = System(**system.to_dict() | {"horizon": _HOLDS * _EPISODE})
+    scout = SafeAgent(PPO, gym.make(_ID), shield=Shield(system, method=method), seed=0)
     scout.explore(1000, "random")
     env = Decisions(VectorShieldWrapper(gym.make_vec(_ID, _COPIES), scout.shield, learn=False))
     env.plant.reset(seed=0)
     options = {"n_steps": _EPISODE, "batch_size": 400, "gamma": 0.97, "learning_rate": 1e-3}
     model = PPO("MlpPolicy", env, seed=0, device="cpu", ent_coef=0.01, **options)
-    for _ in range(5):
+    for _ in range(rounds):
         model.learn(64_000, reset_num_timesteps=False)
         seen = env.reset()
         for _ in range(_EPISODE):
             seen = env.step(model.predict(seen, deterministic=True)[0])[0]
         print(
-            f"After {model.num_timesteps:,} decisions: {env.violations} violations; "
+            f"{method}, after {model.num_timesteps:,} decisions: {env.violations} violations; "
             f"{np.mean(env.ends < 0.3):.0%} of episodes end within 0.3 m of the goal, "
             f"and the median within {np.median(env.ends):.2f} m",
             flush=True,
         )
+
+
+def main() -> None:
+    torch.set_num_threads(1)
+    train("grid", 5)
+    train("tube", 3)

@@ -16,7 +16,8 @@ from safe_gym.expressions.interval import Interval
 from safe_gym.plant import schema
 from safe_gym.plant.document import read_plant_text, split_plant
 from safe_gym.plant.stiffness import STIFF, stiffness
-from safe_gym.support.arrays import Array, lattice, number, whole
+from safe_gym.plant.trial_actions import trial_actions
+from safe_gym.support.arrays import Array, number, whole
 from safe_gym.support.files import PathLike, blaming
 
 from .flow import AsOneBlock, ByColumns, Stiff
@@ -133,6 +134,8 @@ class Simulation:
 
         Constraints that hold inputs must all be met by one of a lattice of actions.
         """
+        if states.ndim == 1:
+            return np.asarray(self.is_safe(states[None])[0])
         limits = self._input_limits
         others = [each for each in self._constraints if each not in limits]
         safe = np.array(self._walls.hold(list(states.T)) & self._meet(others, states, []))
@@ -154,19 +157,12 @@ class Simulation:
 
     @cached_property
     def _actions_tried(self) -> Array:
-        """The action nearest to 0, and then a lattice, or a random part of one that is large."""
-        system, random = self.system, np.random.default_rng(0)
+        """The action nearest to 0 comes first, as it meets most limits."""
+        system = self.system
         count = max(round(_INPUTS_TRIED ** (1 / len(system.input_names))) | 1, 3)
-        ticks = [
-            np.array(values) if values else np.linspace(low, high, count)
-            for values, (low, high) in zip(system.input_values, system.input_box, strict=True)
-        ]
-        least = np.where(system.is_finite, [t[np.abs(t).argmin()] for t in ticks], 0.0)
-        if np.prod([float(len(each)) for each in ticks]) <= 2 * _INPUTS_TRIED:
-            rest = lattice(ticks)
-        else:
-            rest = np.column_stack([random.choice(each, _INPUTS_TRIED) for each in ticks])
-        return np.vstack([least.clip(*system.input_box.T), rest])
+        least = [min(values, key=abs, default=0.0) for values in system.input_values]
+        rest = trial_actions(system, system.input_box, count, 2 * _INPUTS_TRIED)
+        return np.vstack([least, rest]).clip(*system.input_box.T)
 
     def is_at_goal(self, states: Array) -> Array:
         goal = self.system.goal

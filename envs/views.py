@@ -89,7 +89,14 @@ class _Rover(_Vehicle):
         heading = state[self.axes[2]]
         for x, y in ((-7, -10), (-7, 10), (7, -10), (7, 10)):
             canvas.line(self._turned(state, heading, [(x - 4.5, y), (x + 4.5, y)]), INK, 5)
-        hull = [(-12, -8), (10, -8), (15, -3), (15, 3), (10, 8), (-12, 8)]
+        hull: list[tuple[float, float]] = [
+            (-12, -8),
+            (10, -8),
+            (15, -3),
+            (15, 3),
+            (10, 8),
+            (-12, 8),
+        ]
         canvas.polygon(self._turned(state, heading, hull), colour)
         arrow = self._turned(state, heading, [(9, 0), (-4, 5), (-1, 0), (-4, -5)])
         canvas.polygon(arrow, (255, 255, 255))

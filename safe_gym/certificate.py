@@ -172,6 +172,8 @@ class Certificate:
             shares = ", ".join(f"{cause} ({part:.0%})" for cause, part in causes if part > 0.005)
             limit = edge.limit if len(causes) == 1 else shares
             lines.append(f"  {edge.side} reaches {edge.reaches:.4g}, limited by: {limit}")
+        if horizon := self._problem.system.horizon:
+            lines.append(f"  An episode may take at most {horizon:,} steps (the horizon)")
         if self.core_level is not None:
             lines.append(f"  It settles where lyapunov <= {self.core_level:.3g} (the core)")
         return "\n".join(lines)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from safe_gym import SafeGymError, Shield, UncertifiedStateError
+from safe_gym import SafeGymError, Shield, System, UncertifiedStateError
 
 from cases.plants import built_in, learned, shield_for
 from judges.truth import certified_states

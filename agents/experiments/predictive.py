@@ -118,7 +118,8 @@ class PredictiveFilter:
         """Each constraint's usual slope, which turns its value into a distance."""
         system, random = self._system, np.random.default_rng(0)
         states, inputs = (
-            random.uniform(*box.T, (256, len(box))) for box in (system.state_box, system.input_box)
+            random.uniform(box[:, 0], box[:, 1], (256, len(box)))
+            for box in (system.state_box, system.input_box)
         )
         guess, axes = np.tile(self._guess, (256, 1)), [*system.roles.states, *system.roles.inputs]
         halves = np.append(self._half, self._input_half)

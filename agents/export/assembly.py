@@ -122,5 +122,7 @@ def _model(
         "dt": repr(system.dt),
         "void_reasons": "; ".join(parts.certificate.problem.construction.void_reasons(system)),
     }
+    if system.horizon:
+        facts["horizon"] = str(system.horizon)
     helper.set_model_props(model, facts)
     return model

@@ -48,6 +48,9 @@ def returns(results: Results, axes: Axes) -> None:
         return np.asarray(np.interp(steps, ends, smooth))
 
     _over_steps(axes, results, "Return of training episodes", curve)
+    if not axes.lines:
+        axes.set(xticks=[], yticks=[])
+        axes.text(0.5, 0.5, "No episode has ended", ha="center", transform=axes.transAxes)
 
 
 def violations(results: Results, axes: Axes) -> None:

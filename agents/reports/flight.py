@@ -59,7 +59,8 @@ def draw(subject: Subject, shown: tuple[int, int], axes: Axes) -> None:
         label = None if index else "a plan, in its tube"
         axes.plot(*tube[:, shown].mean(axis=2).T, label=label, **style)
     axes.set_title("Random proposals behind the shield")
-    legend_below(axes, [Patch(color=GREEN, fill=False, label="its haven"), *handles])
+    end = "its haven or end" if subject.system.goal or subject.system.horizon else "its haven"
+    legend_below(axes, [Patch(color=GREEN, fill=False, label=end), *handles])
 
 
 def _rectangle(box: Array, **style: Any) -> Rectangle:

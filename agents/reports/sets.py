@@ -16,6 +16,8 @@ from safe_gym.support.arrays import Array
 from .cuts import Subject, planes
 from .style import BLUE, GOAL, GREY, SKY, UNSAFE, Panel, legend_below, line_of
 
+_DASHED: dict[str, Any] = {"linestyles": "--", "linewidths": 1}
+
 
 def slices(subject: Subject) -> list[Panel]:
     return [partial(plane, subject, shown) for shown in planes(subject.system)]
@@ -69,10 +71,15 @@ def fill_ground(subject: Subject, shown: Sequence[int], axes: Axes) -> list[Any]
     return handles
 
 
+def _rim(subject: Subject) -> float:
+    """A coarse lattice is outlined through its certified points, or it would cover unsafe ones."""
+    return 0.5 if subject.is_grid else 0.99
+
+
 def _fill_plane(subject: Subject, shown: Sequence[int], axes: Axes) -> list[Any]:
     handles = fill_ground(subject, shown, axes)
     cut, inside = subject.certified(subject.certificate, shown)
-    axes.contourf(*cut.ticks, inside, [0.5, 1.5], colors=[SKY], alpha=0.7)
+    axes.contourf(*cut.ticks, inside, [_rim(subject), 1.5], colors=[SKY], alpha=0.7)
     label = "certified" if subject.is_grid else "certified (sampled)"
     return [Patch(color=SKY, alpha=0.7, label=label), *handles]
 
@@ -83,7 +90,7 @@ def plane(subject: Subject, shown: Sequence[int], axes: Axes) -> None:
     if subject.first is not subject.certificate:
         cut, inside = subject.certified(subject.first, shown)
         if inside.any() and not inside.all():
-            axes.contour(*cut.ticks, inside, [0.5], colors=[GREY], linestyles="--", linewidths=1)
+            axes.contour(*cut.ticks, inside, [_rim(subject)], colors=[GREY], **_DASHED)
             handles.append(Line2D([], [], color=GREY, ls="--", label="at the start"))
     axes.set_title(f"The certified set{subject.where(shown)}")
     legend_below(axes, handles)

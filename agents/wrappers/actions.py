@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,8 @@ from gymnasium import spaces
 
 from safe_gym import SafeGymError, System
 from safe_gym.support.arrays import Array, as_rows, lattice
+
+_MOST_MASKED = 4096
 
 
 class BoxActions:
@@ -43,8 +47,20 @@ class ListedActions:
         self._values = [np.array(values) for values in system.input_values]
         self._space, self._first = space, np.reshape(space.start, -1)
         self._counts = np.array([len(values) for values in self._values])
-        self.indices = lattice(map(np.arange, self._counts))
-        self.every_input = lattice(self._values)
+
+    @cached_property
+    def indices(self) -> Array:
+        if (count := math.prod(self._counts.tolist())) > _MOST_MASKED:
+            raise SafeGymError(
+                f"action_masks must try every combination of the inputs' values, and takes at most "
+                f"{_MOST_MASKED:,}; this plant has {count:,}. Use an algorithm with no masks"
+            )
+        return lattice(map(np.arange, self._counts))
+
+    @cached_property
+    def every_input(self) -> Array:
+        pairs = zip(self._values, self.indices.T, strict=True)
+        return np.column_stack([values[column] for values, column in pairs])
 
     def inputs(self, actions: Any) -> Array:
         given = np.asarray(actions)

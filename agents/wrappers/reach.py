@@ -37,7 +37,8 @@ def cannot_follow(system: System, before: Array, inputs: Array, after: Array) ->
     """Whether no plant of the model makes each of these steps between readings."""
     with np.errstate(all="ignore"):
         held = Interval.of(inputs).widened(system.precision[len(system.state_names) :])
-        return _is_beyond(system, after - before, _change(system, before, held)).any(axis=1)
+        is_beyond = _is_beyond(system, after - before, _change(system, before, held))
+    return np.asarray(is_beyond.any(axis=1))
 
 
 def cannot_drift(system: System, before: Array, after: Array) -> Array:

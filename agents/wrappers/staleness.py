@@ -7,7 +7,6 @@ which the next step settles: it must end where the model can take the old readin
 
 from __future__ import annotations
 
-import threading
 from collections import Counter
 from typing import Any
 
@@ -20,6 +19,7 @@ from safe_gym.support.arrays import Array
 from ..patches import hooks
 from ..patches.nesting import layers
 from ..patches.simulators import PROBE, Simulators
+from .background import runs_in_background
 from .holders import Holders, names_state
 from .reach import cannot_drift, cannot_follow
 from .snapshots import Frozen, Path, Snapshot, name_of, numbers_of, snapshot, value_at
@@ -45,10 +45,6 @@ def _differ(old: Frozen | None, new: Frozen | None) -> bool:
 
 def _called(name: str) -> str:
     return f"`{name}` was called"
-
-
-def _has_threads(env: Any) -> bool:
-    return threading.active_count() > 1
 
 
 class StalenessWatch:
@@ -133,7 +129,7 @@ class StalenessWatch:
     ) -> bool:
         readings = self._readings[self._rows_of(simulator)]
         copies, axes, values = self._attributes[simulator].displaced(path, old, now, readings)
-        if not (len(copies) and any(self._simulators.map(_has_threads))):
+        if not (len(copies) and any(self._simulators.map(runs_in_background))):
             return bool(len(copies))
         # A thread may be running the plant itself, or reading its sensors.
         moved, entries = readings[copies], np.arange(len(copies))

@@ -7,28 +7,29 @@ import numpy as np
 
 from safe_gym import Certificate, Shield
 from safe_gym.expressions.formula import evaluate
-from safe_gym.support.arrays import Array, lattice
+from safe_gym.plant.stiffness import STIFF, stiffness
+from safe_gym.plant.trial_actions import trial_actions
+from safe_gym.support.arrays import Array
 
 _CHOICES = {1: 33, 2: 7, 3: 4}  # Along each input, by the number of inputs; 3 beyond these.
-_LONGEST_LOOK = 16
+_MOST_CHOICES, _LONGEST_LOOK = 4096, 16
 
 
 def steer(shield: Shield, state: Array, limits: Array, distance: Callable[[Array], Array]) -> Array:
     """The inputs within `limits` that, held for a while, keep `distance` of the state least."""
     system, certificate = shield.system, shield.certificate
-    actions = lattice(
-        np.array([value for value in values if low <= value <= high])
-        if values
-        else np.linspace(low, high, _CHOICES.get(len(limits), 3)).astype(np.float32).astype(float)
-        for (low, high), values in zip(limits, system.input_values, strict=True)
-    )
+    actions = trial_actions(system, limits, _CHOICES.get(len(limits), 3), _MOST_CHOICES)
     nearest = np.clip(system.wrapped(state), *system.state_box.T)
     middles = [each.middle for each in certificate.problem.ranges]
     guess = np.tile([*np.mean(certificate.bounds(nearest), axis=0), *middles], (len(actions), 1))
     states, total = np.tile(state, (len(actions), 1)), np.zeros(len(actions))
+    is_stiff = stiffness(system) > STIFF
     # With more states, the input reaches some of them only through the others, a few steps on.
     for _ in range(min(5 * len(state) - 4, _LONGEST_LOOK)):
         motion = evaluate(system.dynamics, states, guess, actions)
+        if is_stiff:  # Each state is stepped implicitly in itself, or a fast one would blow up.
+            own = [row.derivative(axis) for axis, row in enumerate(system.dynamics)]
+            motion /= 1 - system.dt * np.fmin(evaluate(own, states, guess, actions), 0)
         moved = motion if system.time == "discrete" else states + system.dt * motion
         states = system.wrapped(np.where(np.abs(moved) < 1e100, moved, states))
         total += distance(states)

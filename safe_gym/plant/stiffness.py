@@ -1,5 +1,7 @@
 """How fast a plant's quickest motion is beside its hold. It is an estimate, for integrators."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from ..expressions.formula import evaluate
@@ -10,6 +12,7 @@ STIFF = 8.0  # Above this, an explicit method's steps are set by its stability, 
 _SAMPLES, _NUDGE, _QUANTILE = 64, 1e-7, 0.9
 
 
+@lru_cache(maxsize=16)
 def stiffness(system: System) -> float:
     """dt times the spectral radius of the Jacobian, near its largest over the ranges."""
     if system.time == "discrete":

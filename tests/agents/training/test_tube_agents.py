@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from stable_baselines3 import PPO
 
-from safe_gym import SafeGymError, Shield, observe_log
+from safe_gym import SafeGymError, Shield, System, observe_log
 from safe_gym.agents import SafeAgent, VectorShieldWrapper
+from safe_gym.agents.wrappers.steering import steer
 
 from cases.plants import (
     CART,
@@ -96,3 +97,19 @@ def test_the_commands(command, tmp_path):
         code, output = command(*arguments)
         assert code == 0, output
     assert Shield.load(tmp_path / "run" / "shield.npz").method == "tube"
+
+
+def test_the_commands_with_a_horizon_a_goal_and_a_limit_on_an_input(command, tmp_path):
+    flags = "--env", ROOT / "tests" / "plant_files" / "power_limit.toml", "--steps", 30
+    code, output = command("certify", *flags, "--rule", "paper", "--out", "run")
+    assert code == 0 and "at most 40 steps" in output and "exploring: 0" in output
+    shield = Shield.load(tmp_path / "run" / "shield.npz")
+    assert shield.system.horizon == 40 and shield.project([0, 1], [2])[0] <= 0.8
+
+
+def test_exploring_steers_a_stiff_plant():
+    motor = System.from_toml(ROOT / "tests" / "plant_files" / "zoo" / "stiff_motor.toml")
+    shield = Shield(motor, method="tube")
+    for side in (-0.5, 0.5):
+        action = steer(shield, np.zeros(3), motor.action_box, lambda x, p=side: abs(x[:, 0] - p))
+        assert 0.1 < action[0] * np.sign(side) < 1

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from stable_baselines3 import DQN
 
-from safe_gym import Shield, System
+from safe_gym import SafeGymError, Shield, System
 from safe_gym.agents import SafeAgent, ShieldWrapper, VectorShieldWrapper
+from safe_gym.agents.wrappers.actions import actions_of
+from safe_gym.plant.trial_actions import trial_actions
 
 from cases.plants import ROOT
 
@@ -67,3 +69,13 @@ def test_agents_train_save_and_predict(name, tmp_path):
         action, state = agent.predict(observation, state)
         observation, _, terminated, *_ = env.step(action)
         assert not terminated
+
+
+def test_twelve_listed_inputs_are_steered_but_not_masked():
+    inputs = {f"u{index}": {"values": list(range(-8, 8))} for index in range(12)}
+    plant = {"states": {"x": [-1, 1]}, "dynamics": {"x": f"({'+'.join(inputs)})/100 - x"}}
+    system = System(dt=0.1, inputs=inputs, constraints=["0.8 - x"], **plant)
+    actions = actions_of(system, gym.spaces.MultiDiscrete([16] * 12))
+    with pytest.raises(SafeGymError, match="at most 4,096"):
+        actions.masks(np.ones((1, 1)))
+    assert trial_actions(system, system.action_box, 3, 100).shape == (100, 12)

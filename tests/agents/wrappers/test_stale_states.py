@@ -182,6 +182,13 @@ def test_a_thread_may_run_the_plant_but_not_throw_it(kind):
             driver.step()
 
 
+def test_someone_elses_thread_excuses_nothing():
+    with Driver("single") as driver, Driver("single", ThreadedTank):
+        driver.call("set_level", 0.501)
+        with pytest.raises(UncertifiedStateError, match="`level` has changed"):
+            driver.step()
+
+
 @pytest.mark.parametrize("kind", KINDS[1:])
 def test_an_opaque_plant_can_still_be_read(kind):
     with Driver(kind, OpaqueTank) as driver:
