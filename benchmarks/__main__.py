@@ -18,6 +18,7 @@ STUDIES = (
     "random_plants",
     "grid_rounds",
     "tubes",
+    "ordinary_plants",
     "predictive",
     "tube_costs",
 )

@@ -1,4 +1,4 @@
-"""What a tube costs: in training, over many copies, by states and horizon, and in memory."""
+"""What a tube costs: in training, over many copies, by states and stages, and in memory."""
 
 import time
 from dataclasses import replace
@@ -65,14 +65,14 @@ def _fly(shield: Shield, copies: int, steps: int, at_once: bool = True) -> float
 
 
 def growth() -> None:
-    horizons = (16, 32, 64, 128)
-    header("States", *(f"Horizon {each}" for each in horizons))
+    lengths = (16, 32, 64, 128)
+    header("States", *(f"{each} stages" for each in lengths))
     for count in (1, 2, 4, 6):
         shield, cells = _masses(count), []
         region: Any = shield.certificate.region
         planner = region._planners[0]
-        for horizon in horizons:
-            planners = (replace(planner, horizon=horizon),)
+        for stages in lengths:
+            planners = (replace(planner, stages=stages),)
             changed = TubeSet(shield.system, planners, region._surveyed, region.budget)
             shield.certificate._region = changed
             cells.append(f"{1e3 * _fly(shield, 2, 400, at_once=False):.2f} ms")

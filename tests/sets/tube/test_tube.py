@@ -1,32 +1,23 @@
-"""The tube as a certified set: proofs on random plants, memory, files and refusals."""
+"""The tube as a certified set: pilots on random plants, memory, files and refusals."""
 
+import gzip
+import json
 import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from safe_gym import Construction, SafeGymError, Shield, System, UncertifiedStateError
-from safe_gym.sets.tube import checker, growth, workspace
-from safe_gym.sets.tube.memory import COUNTERS
-from safe_gym.sets.tube.model import Model
+from safe_gym.sets.tube.proof.memory import COUNTERS, GAINS, LENGTH
+from safe_gym.sets.tube.search import growth
 from safe_gym.sets.tube.tube_set import TubeSet
 from safe_gym.support import threads
 
-from cases.tube_plants import random_world, regions, teach, world_of
-from judges.tube_truth import World, escapes, fly, rim
+from cases.plants import ROOT
+from cases.tube_plants import CART, awkward_world, random_world, regions, teach, world_of
+from judges.tube_truth import World, fly, rim
 
-CART = {
-    "dt": 0.1,
-    "states": {"x": [-1, 1], "v": [-1, 1]},
-    "inputs": {"u": [-1, 1]},
-    "parameters": {"mass": [0.9, 1.1]},
-    "disturbances": {"wind": [-0.05, 0.05]},
-    "sensors": {"x": 0.005},
-    "dynamics": {"x": "v", "v": "u/mass + wind"},
-    "constraints": ["0.8 - x"],
-}
+STORED = ROOT / "tests" / "stored"
 
 
 def cart(**changes):
@@ -50,23 +41,6 @@ def step(region, states, proposals, memory):
     return actions, lost
 
 
-@settings(max_examples=15)
-@given(st.integers(0, 10**6), st.sampled_from([1, 2]))
-def test_no_path_of_a_random_plant_leaves_its_tube(seed, substeps):
-    """Any plan will do, safe or not, so long as its tube stays too thin to be tamed."""
-    world, random = random_world(seed), np.random.default_rng(seed)
-    substeps = substeps if world.plant["time"] == "continuous" else 1
-    model, holds = Model.of(System(**world.plant), substeps), 6
-    n, m, work = model.states, model.inputs, workspace.Workspace.of(model)
-    haven, guide = np.zeros(1, workspace.HAVEN)[0], workspace.aligned((129, 32))
-    haven.gain[:m, :n] = -np.kron(np.eye(m), [4, 3]) + random.uniform(-1, 1, (m, n))
-    guide[:, n : n + m], state = random.uniform(-3, 3, (129, m)), random.uniform(-0.4, 0.4, n)
-    assert checker.prove(model, work, haven, state, guide, holds) == (False, holds)
-    assert work.knots["radius"][: holds + 1, :n].max() < 0.25
-    steps = work.steps[: holds * substeps].reshape(holds, substeps)
-    assert not escapes(world, state, haven.gain[:m, :n], work.knots, steps, random, count=100)
-
-
 @pytest.mark.parametrize("seed", range(1, 3))
 def test_pilots_keep_random_plants_safe(seed, random):
     world = random_world(seed)
@@ -77,25 +51,15 @@ def test_pilots_keep_random_plants_safe(seed, random):
     assert 0 < passed < 1
 
 
-def test_the_largest_plant(random):
-    """Sixteen states, six inputs, and the most parameters and constraints."""
-    dynamics = {f"x{i}": f"v{i}" for i in range(6)} | {f"v{i}": f"k{i}*u{i}" for i in range(6)}
-    dynamics |= {f"y{i}": f"k{6 + i}*x{i} - 3*k{10 + i}*y{i} + k{14 + i % 2} - 1" for i in range(4)}
-    plant = {
-        "dt": 0.1,
-        "states": {name: [-1, 1] for name in dynamics},
-        "inputs": {f"u{i}": [-3, 3] for i in range(6)},
-        "parameters": {f"k{i}": [0.99, 1.01] for i in range(16)},
-        "dynamics": dynamics,
-        "constraints": [f"0.8 {sign} {name}" for name in dynamics for sign in "+-"],
-    }
-    world, system = World(plant), System(**plant)
-    model = Model.of(system)
-    work = workspace.Workspace.of(model)
-    haven, guide = np.zeros(1, workspace.HAVEN)[0], workspace.aligned((129, 32))
-    haven.gain[:, :12], guide[:, 16:22] = -np.kron([4, 3], np.eye(6)), random.uniform(-1, 1, 6)
-    assert checker.prove(model, work, haven, np.zeros(16), guide, 4) == (False, 4)
-    assert not escapes(world, np.zeros(16), haven.gain, work.knots, work.steps[:4, None], random)
+@pytest.mark.parametrize(
+    ("seed", "traits"),
+    [(1, ("goal", "limited")), (1, ("stiff", "closed")), (2, ("finite", "horizon"))],
+)
+def test_pilots_keep_awkward_plants_safe(seed, traits, random):
+    world = awkward_world(seed, traits)
+    region = Shield(System(**world.plant), method="tube").certificate.region
+    starts = rim(world, region, world.box.mean(axis=1), 4, random, halvings=5)
+    assert not fly(world, region, starts, min(world.horizon, 40), random)[0]
 
 
 def test_with_no_budget_to_mend_a_plan_the_last_proof_serves(region, random):
@@ -140,6 +104,11 @@ def test_copies_on_threads_act_as_they_do_alone(region, random, monkeypatch):
     assert (together == alone).all()
 
 
+def test_a_proof_starts_from_all_that_a_reading_may_stand_for(region):
+    box = region.tube(started(region, np.array([[0.1, 0.2]]))[0])[0]
+    assert (System(**CART).reading_error <= np.abs(box - [[0.1], [0.2]]).T).all()
+
+
 def test_an_observation_outside_the_proof_is_lost(region):
     states = np.zeros((5, 2))
     memory = started(region, states)
@@ -147,7 +116,7 @@ def test_an_observation_outside_the_proof_is_lost(region):
     edge = region.tube(memory[0])[0, 0, 1]
     states[:2, 0] = edge + 0.0049, edge + 0.0051
     memory[2] = 0
-    memory[3:].reshape(2, -1, 5)[:, COUNTERS, 1] = np.nan, 1e9
+    memory[3:].reshape(2, GAINS + 2, -1)[:, COUNTERS, LENGTH] = np.nan, 1e9
     assert step(region, states, np.zeros((5, 1)), memory)[1].tolist() == [False] + [True] * 4
     with pytest.raises(SafeGymError, match="holds no proof"):
         region.tube(memory[2])
@@ -190,14 +159,18 @@ def test_later_certificates_seldom_search(monkeypatch):
 @pytest.mark.parametrize(
     ("key", "damage"),
     [
-        ("tube0_counts", lambda counts: counts * [1, 1000, 1]),
-        ("tube0_counts", lambda counts: counts * [0, 1, 1]),
-        ("tube0_counts", lambda counts: counts + np.array([0, 0, 1])),
+        ("tube0_counts", lambda counts: counts * [1, 1000, 1, 1]),
+        ("tube0_counts", lambda counts: counts * [0, 1, 1, 1]),
+        ("tube0_counts", lambda counts: counts + np.array([0, 0, 1, 0])),
+        ("tube0_counts", lambda counts: counts * [1, 1, 1, 0]),
+        ("tube0_haven_counts", lambda counts: counts + np.array([1, 0, 0, 0])),
+        ("tube0_haven_counts", lambda counts: counts * [1, 0, 1, 1]),
+        ("tube0_haven_counts", lambda counts: counts * [1, 1, 0, 1]),
+        ("tube0_haven_counts", lambda counts: counts * [1, 1, 1, 0]),
         ("tube_counts", lambda counts: counts * [1, 0]),
-        ("tube0_cells", lambda cells: cells[:-1]),
-        ("tube0_cells", lambda cells: cells[:, ::-1]),
+        ("tube0_cells", lambda cells: cells[:, :-1]),
+        ("tube0_cells", lambda cells: cells[..., ::-1]),
         ("tube0_gain", lambda gain: gain + np.inf),
-        ("tube0_envelope", lambda envelope: envelope / 100),
     ],
 )
 def test_damaged_arrays_are_refused(key, damage):
@@ -208,12 +181,56 @@ def test_damaged_arrays_are_refused(key, damage):
 
 
 @pytest.mark.parametrize(
+    ("key", "damage"),
+    [
+        ("tube0_gain", lambda gain: -gain),
+        ("tube0_frame", lambda frame: 1000 * frame),
+        ("tube0_action", lambda action: action + 1),
+        ("tube0_traps", np.ones_like),
+        ("tube0_slides", np.ones_like),
+    ],
+)
+def test_a_false_haven_in_a_file_is_replaced(region, key, damage, random):
+    world, arrays = World(CART), region.to_arrays()
+    loaded = TubeSet.from_arrays(System(**CART), arrays | {key: damage(arrays[key])})
+    assert not np.array_equal(loaded.to_arrays()[key], damage(arrays[key]))
+    assert not fly(world, loaded, np.zeros((2, 2)), 30, random)[0]
+
+
+def stored_cart(shield):
+    return World(shield.system.to_dict(), {"mass": 1.2, "slope": "0.05*x"})
+
+
+@pytest.mark.parametrize("name", ["format-2/tube.npz", "format-2-pickled/tube.pickle.gz"])
+def test_a_tube_of_format_2_flies_its_own_haven(name, monkeypatch, random):
+    monkeypatch.setattr("safe_gym.sets.tube.storage.survey", None)
+    path = STORED / name
+    is_pickle = path.suffix == ".gz"
+    shield = pickle.loads(gzip.decompress(path.read_bytes())) if is_pickle else Shield.load(path)
+    world, region = stored_cart(shield), shield.certificate.region
+    assert region.share > 0.4
+    assert not fly(world, region, rim(world, region, np.zeros(2), 6, random), 60, random)[0]
+
+
+@pytest.mark.parametrize(("gust", "is_empty"), [(0.5, False), (2.0, True)])
+def test_a_haven_of_format_2_does_not_outlive_a_wider_disturbance(gust, is_empty, tmp_path, random):
+    """That format has no seal. The input can give an acceleration of 1.7."""
+    arrays = dict(np.load(STORED / "format-2" / "tube.npz"))
+    header = json.loads(str(arrays["header"]))
+    header["system"]["disturbances"]["gust"]["range"] = [-gust, gust]
+    np.savez(tmp_path / "edited.npz", **arrays | {"header": json.dumps(header)})
+    shield = Shield.load(tmp_path / "edited.npz")
+    world, region = stored_cart(shield), shield.certificate.region
+    assert region.is_empty == is_empty == (not shield.contains([0, 0]))
+    if not is_empty:
+        assert not np.array_equal(region.to_arrays()["tube0_frame"], arrays["tube0_frame"])
+        assert not fly(world, region, rim(world, region, np.zeros(2), 6, random), 60, random)[0]
+
+
+@pytest.mark.parametrize(
     ("name", "changes", "options"),
     [
-        ("values", {"inputs": {"u": {"values": [-1, 1]}}}, {}),
         ("barrier_rate", {"barrier_rate": 1}, {}),
-        ("goal", {"goal": "x - 0.5"}, {}),
-        ("wraps", {"wraps": ["x"], "constraints": ["1 - v"]}, {}),
         ("stabilize", {"lyapunov": "x^2", "lyapunov_rate": 1}, {"mode": "stabilize"}),
     ],
 )
