@@ -9,10 +9,10 @@ from safe_gym import System
 from safe_gym.expressions.compiled import CompiledProgram
 from safe_gym.expressions.formula import Formula
 from safe_gym.expressions.graph import Node, variable
+from safe_gym.plant.stiff import StiffProgram
 from safe_gym.support.arrays import Array
 
 from .integrator import Arc, Columns, arcs
-from .stiff import StiffProgram
 from .walls import Walls, wall_box
 
 Path = Iterator[tuple[Arc, Any]]

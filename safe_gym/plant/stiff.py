@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from safe_gym import SafeGymError
-from safe_gym.expressions.compiled import CompiledProgram, _run
-from safe_gym.support.arrays import Array
-from safe_gym.support.jit import compiled
+from ..errors import SafeGymError
+from ..expressions.compiled import CompiledProgram, _run
+from ..support.arrays import Array
+from ..support.jit import compiled
 
 _ORDER = 6  # A step is taken in 2, 4, ... substeps, so that each run passes its middle.
 # As shares of the state box: of a step's end, and of the cubic through it. Its halves are the arcs,
