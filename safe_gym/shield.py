@@ -22,7 +22,7 @@ from .plant.system import System
 from .sets import paper
 from .sets.construction import Construction
 from .sets.interface import CertifiedSet, Problem
-from .sets.methods import kind_of_set, method_for
+from .sets.methods import first_set, kind_of_set, method_for
 from .support import archives, files
 from .support.arrays import (
     Array,
@@ -58,7 +58,9 @@ class Shield:
     ) -> None:
         self._configure(system, delta, mode, method, construction or Construction())
         self._belief = Belief(system, self.delta, self.construction)
-        self._issue(previous=None)
+        problem = self._problem()
+        self.method, region = first_set(problem, method)
+        self._adopt(problem, region)
 
     def _configure(
         self, system: System, delta: float, mode: str, method: str, construction: Construction
@@ -225,10 +227,12 @@ class Shield:
     def _issue(self, previous: CertifiedSet | None) -> None:
         with self.lock:
             problem = self._problem()
-            region = kind_of_set(self.system, self.method).certify(problem, previous)
-            self.certificate = Certificate(problem, region, self.samples)
-            self._revision, self._information = self._belief.revision, self._belief.information
-            self._look_later()
+            self._adopt(problem, kind_of_set(self.system, self.method).certify(problem, previous))
+
+    def _adopt(self, problem: Problem, region: CertifiedSet) -> None:
+        self.certificate = Certificate(problem, region, self.samples)
+        self._revision, self._information = self._belief.revision, self._belief.information
+        self._look_later()
 
     def _look_later(self) -> None:
         self._next_look = self.samples + min(max(self.samples // 16, 32), 65_536)

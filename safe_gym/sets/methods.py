@@ -6,7 +6,7 @@ from ..support.arrays import choice
 from .grid.cells import MAX_GRID_INPUTS, MAX_GRID_STATES
 from .grid.grid_set import GridSet
 from .grid.sensed_set import SensedSet
-from .interface import CertifiedSet
+from .interface import CertifiedSet, Problem
 
 METHODS = ("grid", "tube")
 
@@ -36,6 +36,33 @@ def method_for(system: System, method: str) -> str:
             f'and this plant has {len(system.state_box)} and {len(system.input_box)}. Use "tube"'
         )
     return method
+
+
+def first_set(problem: Problem, method: str) -> tuple[str, CertifiedSet]:
+    """The method for this or "auto", and its set before any data.
+
+    "auto" keeps the grid unless only a tube can serve the plant: by its horizon, or because the
+    grid's set would be empty even with nothing left to learn.
+    """
+    system, chosen = problem.system, method_for(problem.system, method)
+    may_change = method == "auto" and chosen == "grid" and system.cells is None
+    if may_change and system.horizon is not None and (tube := _tube_if_any(problem)):
+        return "tube", tube
+    region = kind_of_set(system, chosen).certify(problem)
+    if may_change and system.horizon is None and region.is_empty:
+        is_known = not (system.unknowns or system.parameter_names)
+        is_hopeless = is_known or type(region).certify(problem.best_guess()).is_empty
+        if is_hopeless and (tube := _tube_if_any(problem)):
+            return "tube", tube
+    return chosen, region
+
+
+def _tube_if_any(problem: Problem) -> CertifiedSet | None:
+    try:
+        tube = kind_of_set(problem.system, "tube").certify(problem)
+    except SafeGymError:  # It refuses one of the plant's keys.
+        return None
+    return None if tube.is_empty else tube
 
 
 def kind_of_set(system: System, method: str) -> type[CertifiedSet]:

@@ -156,7 +156,8 @@ def flow(model: Model, work: Workspace, tick: float, ticks: int, merges: bool) -
     """
     tube, n = work.tubes[0], model.states
     index = min(tube.steps, TRACED_STEPS)
-    make_room(model, work, n + model.inputs, 0 if merges else n)
+    if not merges:
+        make_room(model, work, n + model.inputs, n)
     if model.dt:
         ticks = _bound_substep(model, work, work.transitions[index], tick, ticks)
     else:

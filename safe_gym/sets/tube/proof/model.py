@@ -18,7 +18,7 @@ from . import margins, tables, tape, walls
 
 NO_HORIZON = 2**62
 PLAN_ORDER, HAVEN_ORDER = 48, 320  # Generators for each state.
-_FEWEST_GENERATORS = 640
+FEWEST_GENERATORS = 640
 
 
 class Variable:
@@ -88,7 +88,7 @@ class Model(NamedTuple):
             limits_inputs=system.limits_inputs,
             dt=system.dt if system.time == "continuous" else 0.0,
             substeps=substeps,
-            generators=max(PLAN_ORDER * len(roles.states), _FEWEST_GENERATORS) + 4 * len(carried),
+            generators=max(PLAN_ORDER * len(roles.states), FEWEST_GENERATORS) + 4 * len(carried),
             horizon=min(system.horizon or NO_HORIZON, NO_HORIZON),
             variables=_variables(system, order),
             values=values,

@@ -10,7 +10,7 @@ from ....support.arrays import Array
 from ....support.padded_rows import padded_size
 from ....support.records import aligned
 from ....support.simd import LANES
-from .model import HAVEN_ORDER, Model
+from .model import FEWEST_GENERATORS, HAVEN_ORDER, Model
 from .records import CLEARANCE, FORM, KNOT, MAX_STAGES, START, STEP, TUBE
 
 TRACED_STEPS = 1024  # Later substeps share one place, and the place after it is for an anchor.
@@ -38,7 +38,7 @@ class Workspace(NamedTuple):
     @staticmethod
     def of(model: Model) -> Workspace:
         n, width = model.states, padded_size(model.carried + 1)
-        columns = max(HAVEN_ORDER * n + 4 * model.carried, model.generators)
+        columns = max(HAVEN_ORDER * n, FEWEST_GENERATORS) + 4 * model.carried
         # An odd number of vectors keeps the rows from competing for the same lines of the cache.
         columns = (columns // LANES + 1 | 1) * LANES
         gradients = aligned((len(model.tape), width))

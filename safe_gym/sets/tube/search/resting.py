@@ -102,6 +102,7 @@ class Nominal:
         """An equilibrium near a scaled state, with room from the limits if there is any.
 
         Failing that, with a horizon, a place from which only free or passive states slowly drift.
+        Failing that too, one where angles go round.
         """
         n, horizon = self._n, self._model.horizon
         wanted = np.concatenate([seed, np.zeros(len(self.middle) - n)])
@@ -112,7 +113,19 @@ class Nominal:
         if found is None and horizon < NO_HORIZON and len(drifts):
             scales[drifts] = 2 * _STILL / horizon
             found = self._solve(wanted, scales)
+        angles = np.flatnonzero(self._system.turns)
+        if found is None and np.isfinite(scales[angles]).any():
+            scales[angles] = np.inf
+            found = self._solve(wanted, scales)
         return found
+
+    def spinning(self, rest: Rest) -> Array:
+        """The angles that go round at this rest, or that no input reaches."""
+        point = (np.concatenate([rest.state[: self._n], rest.action]) - self.middle) / self.halves
+        values, scales = self.linearised(point)[0][: self._n], self._scales(point)[: self._n]
+        return np.asarray(
+            (self._system.turns > 0) & (np.isinf(scales) | (np.abs(values) > 10 * scales / _STILL))
+        )
 
     def why_restless(self) -> str:
         """What is amiss at the place nearest to a rest."""

@@ -13,7 +13,7 @@ from ..proof import walls
 from ..proof.model import Model
 from ..proof.symmetries import conserved_sums, free_axes
 from .linear import Linear, linear_model, slow_axes
-from .resting import Rest, passive_axes
+from .resting import Nominal, Rest, passive_axes
 
 # Shares of half a range.
 PROBE = 0.04
@@ -96,7 +96,7 @@ def shape_of(system: System, model: Model, rest: Rest, design: Design) -> Shape 
     )
     is_shut = states["is_closed_below"] & states["is_closed_above"]
     is_passive = np.pad(passive_axes(system), (0, carries))
-    is_phase = is_passive & (states["turn"] > 0)
+    is_phase = np.pad(Nominal(system, model).spinning(rest), (0, carries))
     wide = is_phase | (is_passive & is_shut & (design.width == 1))
     fixed = np.zeros(n)
     for _ in range(2):  # A wide axis can make others slow, as a heading does a position.
