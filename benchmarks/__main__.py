@@ -18,11 +18,8 @@ STUDIES = (
     "random_plants",
     "grid_rounds",
     "tubes",
-<<<<<<< HEAD
     "ordinary_plants",
-=======
     "drawn_plants",
->>>>>>> 3cb0bc8 (Let auto take the tube where only it can serve, and angles spin at rest)
     "predictive",
     "tube_costs",
 )

@@ -152,7 +152,8 @@ def _set_landing(
         margin = clearance.first
         for i in range(n):
             normal[i] = clearance.normal[i] if haven.lowest[i] < haven.highest[i] else 0.0
-            margin += normal[i] * (knot.centre[i] - anchor[i])
+            lean = desk.plans[0].lean[i] * max(haven.sides[i] - knot.radius[i], 0.0)
+            margin += normal[i] * (knot.centre[i] + _OF_HAVEN * lean - anchor[i])
         _set_constraint(model, desk, k, index, margin, normal, knot, spare)
 
 
