@@ -15,7 +15,8 @@ from cases.tube_plants import TARGETS, ZOO, ordinary_world, viable  # isort: ski
 from judges.tube_truth import fly, hostile, rim  # isort: skip
 
 _FROM_THE_START, _FROM_THE_RIM = 4, 12
-_STEPS = {"fast_joints": 3000, "extraction": 60, "reactor_kelvin": 120, "stiff_motor": 200}
+_STEPS = {"fast_joints": 3000, "extraction": 60, "reactor_kelvin": 120}
+_STEPS |= {"stiff_motor": 200, "crazyflie": 200}
 _USUAL_STEPS, _DIVE_STEPS = 500, 600
 
 

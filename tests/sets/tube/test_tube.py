@@ -53,7 +53,7 @@ def test_pilots_keep_random_plants_safe(seed, random):
 
 @pytest.mark.parametrize(
     ("seed", "traits"),
-    [(1, ("goal", "limited")), (1, ("stiff", "closed")), (2, ("finite", "horizon"))],
+    [(1, ("angle", "goal", "limited")), (1, ("stiff", "closed")), (2, ("finite", "horizon"))],
 )
 def test_pilots_keep_awkward_plants_safe(seed, traits, random):
     world = awkward_world(seed, traits)
