@@ -13,12 +13,15 @@ from .errors import SafeGymError, UncertifiedStateError
 from .expressions.formula import Formula
 from .expressions.interval import Interval, stack
 from .plant.system import System
-from .sets import rates
+from .sets import emptiness, rates
 from .sets.diagnosis import Diagnosis, Edge
+from .sets.extent import extent_in_words
 from .sets.interface import CertifiedSet, Problem
 from .support.arrays import Array, as_rows, finite_rows, require_finite, require_same_length
 
 Bounds = tuple[Array, Array]
+
+_ENOUGH_POINTS = 30  # To show how far a set reaches.
 
 
 def value_bounds(problem: Problem, states: ArrayLike) -> Bounds:
@@ -229,7 +232,7 @@ class Certificate:
 
     @cached_property
     def _why_empty(self) -> str:
-        return self._diagnosis.why_empty()
+        return emptiness.why_empty(self._problem, self._region)
 
     def _lyapunov(self) -> Formula:
         if self._problem.system.lyapunov is None:
@@ -264,20 +267,23 @@ class Certificate:
             return rows, single
         raise self.refusal(rows, int(inside.argmin()))
 
+    @cached_property
+    def _extent(self) -> str:
+        """Random samples miss most of a thin set, so its `edges` are measured too."""
+        points = self.points()
+        is_thin = self._region.is_sampled and len(points) < _ENOUGH_POINTS
+        return extent_in_words(self._state_names, points, self._edges if is_thin else [])
+
     def refusal(self, states: Array, row: int) -> UncertifiedStateError:
         """The error for a state outside the certified set."""
         self.require_nonempty()
-        system, points = self._problem.system, self.points()
+        system = self._problem.system
         state = ", ".join(map("{} = {:.6g}".format, self._state_names, states[row]))
         if at_goal(system, states[row : row + 1], maybe=True)[0]:
             return UncertifiedStateError(
                 f"the state {state} (row {row}) may be at the goal, where nothing more is proved"
             )
-        extent = ""
-        if len(points):
-            spans = zip(points.min(axis=0), self._state_names, points.max(axis=0), strict=True)
-            ranges = ", ".join("{:.4g} <= {} <= {:.4g}".format(*span) for span in spans)
-            extent = f", which spans about {ranges}"
+        extent = self._extent and f", which spans about {self._extent}"
         within = ""
         if self._region.memory_width:
             within = (

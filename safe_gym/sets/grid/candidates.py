@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...plant.system import System
+from ...plant.variables import MAX_VALUES
 from ...support.arrays import Array
 from ...support.jit import compiled_part
 from .scratch import Scratch
@@ -24,12 +27,16 @@ _LADDERS_FOR_MANY_HOLDS = {1: [1.0, 0.5, 0.2], 2: [1.0, 0.4]}
 
 _LEAST_EFFECT = 0.3  # In cells. A share that moves the state less is no different from 0.
 
+# Where two inputs have more combinations, listed values that a hold cannot tell apart are skipped.
+_FEW_COMBINATIONS, _VALUES_FOR_MANY_HOLDS = 128, 6
+_VALUE, _GAP = 0, 1
+
 
 class Candidates(NamedTuple):
     limits: Array
     is_finite: Array
     rest: Array  # Where the search for the stillest action starts.
-    # Rows with a share for each input, or for a finite input its value.
+    # Rows with a share for each input, or for a finite input its value and its gap.
     for_one_hold: Array
     for_many_holds: Array
     still: Array  # Scratch, for the cell in hand: the stillest action, and each input's leverage.
@@ -38,8 +45,9 @@ class Candidates(NamedTuple):
     @staticmethod
     def of(system: System, many_holds: bool) -> Candidates:
         inputs, rest = len(system.input_names), splits_of(system).rest.copy()
-        gentle_first = _ladder(system, rest, _LADDERS[inputs])
-        strong_first = _ladder(system, rest, _LADDERS_FOR_MANY_HOLDS[inputs])[::-1]
+        gentle_first = _ladder(system, rest, _LADDERS[inputs], MAX_VALUES)
+        shares = _LADDERS_FOR_MANY_HOLDS[inputs]
+        strong_first = _ladder(system, rest, shares, _VALUES_FOR_MANY_HOLDS)[::-1]
         long = strong_first[: None if many_holds else 0].copy()
         limits, finite = system.action_box.copy(), system.is_finite.copy()
         return Candidates(limits, finite, rest, gentle_first, long, *np.zeros((2, inputs)))
@@ -48,12 +56,31 @@ class Candidates(NamedTuple):
         return self._replace(still=self.still.copy(), leverage=self.leverage.copy())
 
 
-def _ladder(system: System, rest: Array, shares: list[float]) -> Array:
+def _ladder(system: System, rest: Array, shares: list[float], most_values: int) -> Array:
     """Gentlest first, so that the backup policy does no more than it must."""
-    rungs = [0.0, *(sign * share for share in shares for sign in (1, -1))]
-    rows = np.array(list(itertools.product(*(values or rungs for values in system.input_values))))
-    effort = np.abs(rows - rest * system.is_finite)
+    rungs = [(sign * share, np.inf) for share in shares for sign in (1, -1)]
+    counts = [len(values) or len(rungs) for values in system.input_values]
+    is_crowded = len(counts) > 1 and math.prod(counts) > _FEW_COMBINATIONS
+    options = []
+    for values, at_rest in zip(system.input_values, rest.tolist(), strict=True):
+        if len(values) > _VALUES_FOR_MANY_HOLDS and is_crowded:
+            options.append(coarse_to_fine(values, at_rest)[:most_values])
+        else:
+            options.append([(value, np.inf) for value in values] or [(0.0, np.inf), *rungs])
+    rows = np.array(list(itertools.product(*options)))
+    effort = np.abs(rows[..., _VALUE] - rest * system.is_finite)
     return np.asarray(rows[np.argsort((effort / effort.max(axis=0)).sum(axis=1), kind="stable")])
+
+
+def coarse_to_fine(values: Sequence[float], rest: float) -> list[tuple[float, float]]:
+    """Each value, and its gap to those before it. The ends and those beside `rest` come first."""
+    listed = np.sort(values)
+    above = int(np.searchsorted(listed, rest).clip(1, len(listed) - 1))
+    order = dict.fromkeys(listed[[0, -1, above - 1, above]].tolist(), np.inf)
+    while len(order) < len(listed):
+        gaps = np.abs(listed[:, None] - list(order)).min(axis=1)
+        order[float(listed[gaps.argmax()])] = float(gaps.max())
+    return list(order.items())
 
 
 @compiled_part
@@ -80,8 +107,10 @@ def choose(candidates: Candidates, row: Array, action: Array) -> bool:
     """Write a row's action as a box. Say whether one hold can tell it from the gentler ones."""
     distinct = True
     for j in range(len(row)):
-        value = share = row[j]
-        if not candidates.is_finite[j]:
+        value = share = row[j, _VALUE]
+        if candidates.is_finite[j]:
+            distinct &= row[j, _GAP] * candidates.leverage[j] > _LEAST_EFFECT
+        else:
             step = abs(share) * (candidates.limits[j, int(share > 0)] - candidates.still[j])
             value = np.float32(candidates.still[j] + step)
             distinct &= (

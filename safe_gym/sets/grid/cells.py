@@ -66,13 +66,13 @@ class Grid:
                 "Lower `cells`, or leave it out; for finer cells, narrow the state box"
             )
         low, high = system.state_box.T
-        blur = 4 * system.precision[system.roles.states] / ((high - low) / shape)
-        if blur.max() > 1e4:
+        rounding = system.precision[system.roles.states] / ((high - low) / shape)
+        if rounding.max() > 2500:
             raise SafeGymError(
-                f"states.{system.state_names[blur.argmax()]}: the range is too narrow for its "
+                f"states.{system.state_names[rounding.argmax()]}: the range is too narrow for its "
                 "distance from 0 to be cut into cells. Shift the state so that it is near 0"
             )
-        pad = np.minimum(blur, _WIDEST_PAD)
+        pad = pad_for(rounding)
         inset = np.where(system.turns, 0.0, 2 * pad)
         width, ghosts = (high - low) / (shape + 2 * inset), np.array(shape) // 2 * (inset == 0)
         closed = np.zeros((len(shape), 2), bool)
@@ -166,6 +166,11 @@ class Grid:
         """From a row for each state to one for each of those three axes."""
         rows = np.asarray(values)
         return np.concatenate([np.full((3 - len(rows), *rows.shape[1:]), fill, rows.dtype), rows])
+
+
+def pad_for(rounding: Any) -> Array:
+    """From a state's `precision`. Both are in cells."""
+    return np.asarray(np.minimum(4 * rounding, _WIDEST_PAD))
 
 
 def travel(system: System) -> Array:

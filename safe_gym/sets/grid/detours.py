@@ -35,6 +35,16 @@ def holds_per_leg(tables: Tables, action: Array, block: Array) -> int:
 
 
 @inlined_part
+def _only_grew(tables: Tables, work: Scratch) -> bool:
+    """Then the next leg starts from all these states again, and will not leave a cell behind."""
+    grew = True
+    for axis in range(tables.first_axis, 3):
+        grew &= work.next_box[axis, 0] <= work.box[axis, 0]
+        grew &= work.next_box[axis, 1] >= work.box[axis, 1]
+    return grew
+
+
+@inlined_part
 def detour(
     tables: Tables, action: Array, cell: int, blocked: Array, work: Scratch, legs: Array
 ) -> int:
@@ -53,6 +63,8 @@ def detour(
         legs[leg, HELD, 0, 0] = holds
         if not any_marked(blocked, work.end):
             return leg + 1
+        if _only_grew(tables, work):
+            return 0
         copy_block(work.next_box, work.box)
     return 0
 

@@ -10,8 +10,10 @@ from ..diagnosis import Diagnosis, Edge
 from ..interface import Problem
 from .cell_bounds import CellBounds
 from .cells import MAX_CELLS, Grid
-from .emptiness import calm, changed, why_empty
+from .emptiness import why_empty
+from .remedies import calm
 from .solve import grid_for, lyapunov_floor, solve
+from .trials import changed
 
 # An obstacle limits an edge if removing it gains this share of the box, and two cells.
 # On a coarse grid one cell is enough.

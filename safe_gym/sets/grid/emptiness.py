@@ -1,122 +1,145 @@
-"""Why no cell is certified. Each cause is tested, by certifying again with it removed."""
+"""Why no cell is certified. Each cause is tested, by a trial of the problem with it removed."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from ...errors import SafeGymError
 from ...plant.system import System
 from ..interface import Problem
-from .cell_bounds import CellBounds
-from .cells import Grid, default_shape, shape_that_fits
-from .solve import grid_for, holds_a_reading, solve
+from .cells import Grid
+from .remedies import MORE_DATA, Remedy, calm, remedies, without_rates
+from .trials import Outlook, Trial, changed
 
-_FINEST = {1: 64_000, 2: 1_100_000, 3: 1_100_000}  # Cells to try, by the number of states.
-_CELLS_PER_ERROR = 2  # Beyond this, a sensor blurs more than the grid does.
-_STRONGER, _SHORTER = 4, 4
-
-_MORE_DATA = (
-    "give the shield logged data (`observe`, or --log), gather some with "
-    "`explore(steps, policy=...)`, or state a smaller norm_bound, bound or range if that is valid"
-)
-
-
-def changed(problem: Problem, **keys: Any) -> Problem:
-    return replace(problem, system=System(**(problem.system.to_dict() | keys)))
-
-
-def calm(problem: Problem) -> Problem:
-    """With each disturbance fixed at the middle of its range."""
-    system = problem.system
-    middles = zip(system.disturbance_names, system.disturbance_box.mean(axis=1), strict=True)
-    return changed(problem, disturbances={name: [middle, middle] for name, middle in middles})
-
-
-def _certifies(problem: Problem, shape: tuple[int, ...]) -> bool:
-    grid = grid_for(problem, shape)
-    solution = solve(problem, grid)
-    alive = solution.witnesses.alive & ~solution.goal
-    return holds_a_reading(alive, grid, problem.system.sensor_errors)
-
-
-def _finer_shapes(system: System, grid: Grid) -> Iterator[tuple[int, ...]]:
-    shape = tuple(map(max, grid.shape, default_shape(system)))
-    if shape != grid.shape and shape == shape_that_fits(system, shape):
-        yield shape
-    errors = system.sensor_errors / np.ptp(system.state_box, axis=1)
-    while len(shape) == 1 or (errors * shape).max() < _CELLS_PER_ERROR:
-        shape = tuple(round(2.5 * count) for count in shape)
-        if math.prod(shape) > _FINEST[len(shape)] or shape != shape_that_fits(system, shape):
-            return
-        yield shape
-
-
-def _remedies(problem: Problem) -> Iterator[tuple[Problem, str]]:
-    system = problem.system
-    if problem.mode == "stabilize":
-        yield (
-            replace(problem, mode="invariant"),
-            f"`lyapunov` cannot be shown to fall at lyapunov_rate = {system.lyapunov_rate:g}. "
-            'Check that it is defined, lower the rate, or use mode "invariant"',
-        )
-    if system.barrier_rate:
-        yield (
-            changed(problem, barrier_rate=None),
-            f"the barrier condition cannot be shown at barrier_rate = {system.barrier_rate:g} "
-            "with these bounds. Raise or remove barrier_rate",
-        )
-    if learned := ", ".join(system.unknown_names + system.parameter_names):
-        yield (
-            problem.best_guess(),
-            f"no safe set is invariant while {learned} is this uncertain; {_MORE_DATA}",
-        )
-    if system.disturbance_names:
-        yield calm(problem), "the [disturbances] are too strong. Narrow them if that is valid"
-    if system.sensor_errors.any():
-        yield changed(problem, sensors=None), "the errors under [sensors] are too large"
-    reach = _STRONGER * np.abs(system.input_box).max(axis=1)
-    inputs = {
-        name: [-far, far] for name, far in zip(system.input_names, reach.tolist(), strict=True)
-    }
-    try:
-        ranges = ", ".join(f"{name} = [{low:g}, {high:g}]" for name, (low, high) in inputs.items())
-        yield changed(problem, inputs=inputs), f"the actuator is too weak: {ranges} would do"
-    except SafeGymError:
-        pass  # The model is not defined for such inputs.
-    if system.time == "continuous":
-        shorter = changed(problem, dt=system.dt / _SHORTER)
-        yield shorter, f"each action is held too long: dt = {system.dt / _SHORTER:g} would do"
+_FAR = 10  # In ranges. The pad of a state that is nearer to 0 than this is never to blame.
+_GOAL = 0.1  # The share of its safe range that a drifting state's goal is tried on.
 
 
 def why_empty(problem: Problem, grid: Grid) -> str:
-    system, bounds = problem.system, CellBounds(problem, grid)
-    least = bounds.least_constraint()
+    system, outlook = problem.system, Outlook(problem, grid)
     texts = zip(system.to_dict()["constraints"], system.constraints, strict=True)
-    never = [repr(text) for text, each in texts if not np.any(bounds(each).low >= 0)]
+    never = [repr(text) for text, each in texts if not np.any(outlook.bounds(each).low >= 0)]
     which = f"the constraint {' and '.join(never)}" if never else "all constraints at once"
-    if not (least.high >= 0).any():
+    if not outlook.may_be_safe.any():
         return f"no state of the box can meet {which}. Check its sign, and the state box"
-    cells = " x ".join(map(str, grid.shape))
-    for shape in _finer_shapes(system, grid):
-        if _certifies(problem, shape):
-            return f"the grid of {cells} cells is too coarse; cells = {list(shape)} would do"
-    start = "" if (least.low >= 0).any() else f"no cell surely meets {which}: "
-    causes = [cause for other, cause in _remedies(problem) if _certifies(other, grid.shape)]
-    if causes:
-        return start + ". Or else, ".join(causes)
-    known = changed(calm(problem.best_guess()), sensors=None, barrier_rate=None)
-    if _certifies(replace(known, mode="invariant"), grid.shape):
-        return (
-            f"{start}no one change gives a set, but there is one with nothing uncertain and no "
-            f"rate to keep. Narrow the disturbances and sensor errors, and {_MORE_DATA}"
+    trials, drifts = outlook.trials(), list(_drifts(outlook))
+    for trial in (*trials, *outlook.finer_trials()):
+        if trial.shape != grid.shape and trial.certifies(problem):
+            fault = "is too coarse" if math.prod(trial.shape) > grid.size else "does not suit it"
+            cells = " x ".join(map(str, grid.shape))
+            return f"the grid of {cells} cells {fault}; cells = {list(trial.shape)} would do"
+    if not (outlook.least_constraint.low >= 0).any():
+        cause = f"no cell surely meets {which}"
+    elif drifts:
+        cause = "; ".join(
+            f"{system.state_names[axis]} cannot be held: wherever the constraints are met, it may "
+            f"{'rise' if side else 'fall'} whatever the action"
+            for axis, side in drifts
         )
+    else:
+        cause = _unheld(problem, trials)
+    cures = _cures(problem, trials) or _last_resort(problem, trials, outlook)
+    return f"{cause}. {cures[0].upper()}{cures[1:]}" if cause else cures
+
+
+def _passes(problem: Problem, trials: Sequence[Trial]) -> bool:
+    with suppress(SafeGymError):  # The grid may refuse the changed plant.
+        return any(trial.certifies(problem) for trial in trials)
+    return False
+
+
+def _drifts(outlook: Outlook) -> Iterator[tuple[int, int]]:
+    """Each state and side to which no action surely stops it moving, on any safe cell."""
+    for axis, (lowered, raised) in enumerate(zip(outlook.lowered, outlook.raised, strict=True)):
+        for side, is_lost in enumerate([raised.low < 0, lowered.high > 0]):
+            # A state that comes to rest on a wall moves towards it on every cell too.
+            if is_lost[outlook.may_be_safe].all() and not outlook.grid.closed[axis, side]:
+                yield axis, side
+                break
+
+
+def _unheld(problem: Problem, trials: Sequence[Trial]) -> str:
+    """Names the states that fail even while all those that do not drive them stand still."""
+    system, plain = problem.system, without_rates(problem)
+    if (system.barrier_rate or problem.mode == "stabilize") and _passes(plain, trials):
+        return ""
+    states = set(system.roles.states)
+    suspects = set(states)
+    for group in sorted({_drivers(system, axis) for axis in states}, key=lambda g: (len(g), *g)):
+        if len(group) < len(states):
+            if not _passes(_frozen(plain, states.difference(group)), trials):
+                suspects &= set(group)
+                break
+            suspects -= set(group)
+    if len(suspects) != 1:
+        pool = suspects or states
+        suspects = {a for a in pool if _passes(_frozen(plain, [a]), trials[:1])} or pool
+    names = " and ".join(system.state_names[axis] for axis in sorted(suspects))
+    return f"{names} cannot be held{' together' * (len(suspects) > 1)}"
+
+
+def _drivers(system: System, axis: int) -> tuple[int, ...]:
+    """The state, and all on which its rate depends, directly or not."""
+    reads = {index: {index} for index in system.roles.states}
+    reads |= {i: set(d.axes) for i, d in zip(system.roles.unknowns, system.unknowns, strict=True)}
+    found = {axis}
+    for _ in system.roles.states:
+        used = {index for each in found for index in system.rates[each].collected.variables}
+        found = found.union(*(reads[index] for index in used & reads.keys()))
+    return tuple(sorted(found))
+
+
+def _frozen(problem: Problem, axes: Collection[int]) -> Problem:
+    system = problem.system
+    keys, names = system.to_dict(), [system.state_names[axis] for axis in axes]
+    still = {name: name if system.time == "discrete" else "0" for name in names}
+    sensors = keys.get("sensors", {}) | dict.fromkeys(names, 0)
+    return changed(problem, dynamics=keys["dynamics"] | still, sensors=sensors)
+
+
+def _cures(problem: Problem, trials: Sequence[Trial]) -> str:
+    for trial in trials:
+        found = [_mildest(remedy, trial) for remedy in remedies(problem)]
+        if cures := [cure for cure in (*found, _recounting(problem, trial)) if cure]:
+            return ". Or else, ".join(cures)
+    return ""
+
+
+def _mildest(remedy: Remedy, trial: Trial) -> str | None:
+    return next((words for other, words in remedy if _passes(other, [trial])), None)
+
+
+def _recounting(problem: Problem, trial: Trial) -> str | None:
+    system = problem.system
+    middles = system.state_box.mean(axis=1)
+    far = np.flatnonzero(np.abs(middles) > _FAR * np.ptp(system.state_box, axis=1))
+    if len(far) and trial.certifies(problem, centred=far.tolist()):
+        zeros = " and ".join(f"{system.state_names[a]} from {middles[a]:g}" for a in far)
+        return f"the room left for float32 readings outweighs a hold: counting {zeros} would do"
+    return None
+
+
+def _last_resort(problem: Problem, trials: Sequence[Trial], outlook: Outlook) -> str:
+    system, grid = problem.system, outlook.grid
+    is_plain = not (system.uncertain_names or system.sensor_errors.any() or system.barrier_rate)
+    known = without_rates(changed(calm(problem.best_guess()), sensors=None))
+    if not is_plain and _passes(known, trials):
+        return (
+            "no one change was found to give a set, but there is one with nothing uncertain and no "
+            f"rate to keep. Narrow the disturbances and sensor errors, and {MORE_DATA}"
+        )
+    for axis, side in _drifts(outlook) if system.goal is None else ():
+        low, high = np.quantile(grid.centres(np.argwhere(outlook.may_be_safe))[:, axis], [0, 1])
+        name, inset = system.state_names[axis], _GOAL * (high - low)
+        goal = f"{name} - {high - inset:g}" if side else f"{low + inset:g} - {name}"
+        goal = goal.replace("- -", "+ ")
+        if _passes(changed(problem, goal=goal), trials):
+            return f'if episodes end on the way, state that as `goal`: goal = "{goal}" would do'
     return (
-        f"{start}no safe set is invariant, even with nothing uncertain, and neither a finer grid "
-        "nor a stronger actuator alone gives one. Check that the plant can stay in its box for "
-        "ever. If its episodes end at a goal, state that as `goal` under [safety]"
+        "no set was found on a small grid, even with nothing uncertain, nor with finer cells, "
+        "another dt or a stronger actuator alone"
     )

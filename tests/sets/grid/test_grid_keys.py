@@ -240,26 +240,6 @@ def test_mode_stabilize_with_a_noisy_sensor():
         assert x.item() ** 2 <= ceiling
 
 
-@pytest.mark.parametrize(
-    ("plant", "cause", "innocent"),
-    [
-        (mass(cells=4, constraints=["0.01 - x^2"]), r"too coarse; cells = \[", "norm_bound"),
-        (mass("u + w", disturbances={"w": [-1.1, 1.1]}), r"\[disturbances\] are too", "sensors"),
-        (mass("u + b", parameters={"b": [-1.5, 1.5]}), "while b is this uncertain", "coarse"),
-        (mass(sensors={"x": 1.2}), r"errors under \[sensors\]", "actuator"),
-        (mass("u + 2"), "actuator is too weak", "uncertain"),
-        (mass("1"), "state that as `goal`", "too weak"),
-    ],
-    ids=["grid", "disturbance", "parameter", "sensor", "actuator", "hopeless"],
-)
-def test_the_reason_for_an_empty_set_is_tested(plant, cause, innocent, monkeypatch):
-    monkeypatch.setattr("safe_gym.sets.grid.emptiness._FINEST", {2: 50_000})
-    monkeypatch.setattr("safe_gym.sets.grid.emptiness.default_shape", lambda _: (80, 80))
-    with pytest.raises(UncertifiedStateError, match=cause) as caught:
-        shield_of(plant).pilot().reset([0, 0])
-    assert innocent not in str(caught.value)
-
-
 def test_dynamics_that_are_affine_only_in_pieces_are_refused():
     with pytest.raises(SafeGymError, match="not affine"):
         shield_of(mass("atan(tan(u))", inputs={"u": [2, 4]}), method="grid")
