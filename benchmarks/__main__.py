@@ -20,6 +20,7 @@ STUDIES = (
     "tubes",
     "ordinary_plants",
     "drawn_plants",
+    "transitions",
     "predictive",
     "tube_costs",
 )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .learning import arguments, replay
 from .learning.belief import Belief
 from .learning.from_measurements import Measured
 from .learning.sample_checks import readable_box, require_samples
+from .learning.transitions.causes import FEWEST_TO_JUDGE, Usage
 from .learning.transitions.steps import Steps
 from .learning.transitions.structure import require_measurable
 from .pilot import Pilot
@@ -22,7 +24,7 @@ from .plant.system import System
 from .sets import paper
 from .sets.construction import Construction
 from .sets.interface import CertifiedSet, Problem
-from .sets.methods import first_set, kind_of_set, method_for
+from .sets.methods import first_set, integrator_for, kind_of_set, method_for
 from .support import archives, files
 from .support.arrays import (
     Array,
@@ -168,21 +170,36 @@ class Shield:
     ) -> int:
         """Learn from executed actions, each held for dt, counting the bias of doing so.
 
-        `precision` bounds the error of each state, then of each input, for all steps or in a row
-        for each; float32 is always allowed for. A step that may have touched the edge of the box
-        is skipped. A step that starts at the reading where the one before ended is taken to follow
-        it, unless its entry of `continues` is False. Returns the number used.
+        states, actions, next_states: a row of each for every step.
+        precision: a bound on the error of each state, then of each input, for all steps or in a
+            row for each. float32 is always allowed for.
+        continues: a step that starts at the reading where the one before ended is taken to follow
+            it, unless its entry here is False.
+
+        Returns the number used. A step that may have touched the edge of the box is skipped. If
+        almost none so far were of use, it warns once, with the cause.
         """
         steps = arguments.stepped(self.system, states, actions, next_states, precision, continues)
-        return self.take_transitions(steps)
+        return self.take_transitions(steps, warns_after=FEWEST_TO_JUDGE).used
 
     def take_transitions(
-        self, steps: Steps, origin: replay.Origin | None = None, is_counted: bool = True
-    ) -> int:
-        """`observe_transitions`, for finite arrays of the right shape."""
+        self,
+        steps: Steps,
+        origin: replay.Origin | None = None,
+        is_counted: bool = True,
+        warns_after: int | None = None,
+    ) -> Usage:
+        """`observe_transitions`, for finite arrays of the right shape.
+
+        `warns_after` is the fewest steps to warn of. With None, the caller reports on these.
+        """
         require_measurable(self.system)
         with self.lock:
-            return self._belief.add_steps(steps, origin, is_counted)
+            usage = self._belief.add_steps(steps, origin, is_counted, integrator_for)
+            complaint = warns_after and self._belief.first_complaint(usage, warns_after)
+        if complaint:
+            warnings.warn(complaint, stacklevel=3)
+        return usage
 
     def certify(self) -> Certificate:
         """Renew the certificate. Raises if the data contradict the assumptions, and keeps them."""

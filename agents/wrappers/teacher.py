@@ -19,6 +19,7 @@ _LEAST_BATCH, _LARGEST_BATCH = 64, 1024
 _EARLY_SAMPLES = 4096
 _RUN_WITH_SENSORS = 96  # Steps of each copy, so that a batch holds long runs.
 _STEPS_BETWEEN_LOOKS = 16
+_FEWEST_TO_JUDGE = 256  # Transitions. A new agent may well stay at rest, or at a wall, for a while.
 
 
 class Teacher:
@@ -143,7 +144,9 @@ class Teacher:
         system, origin = self._shield.system, (self._streams, copies)
         parts = states, inputs, next_states, system.precision, continues
         observed = Steps.observed(system, *parts, is_averaged=is_averaged)
-        self._shield.take_transitions(observed, origin, is_counted=not self._waiting_are_measured)
+        is_counted = not self._waiting_are_measured
+        warns_after = _FEWEST_TO_JUDGE if is_counted or system.parameter_names else None
+        self._shield.take_transitions(observed, origin, is_counted, warns_after)
 
 
 def were_overwritten(before: Array, last: Array, restarts: Array) -> Array:

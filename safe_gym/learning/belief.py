@@ -17,8 +17,9 @@ from ..support.threads import Lock, one_blas_thread
 from . import replay
 from .estimators import Estimator, KernelEstimator, SlopeEstimator
 from .from_measurements import FromMeasurements, Measured
-from .from_transitions import FromTransitions
+from .from_transitions import FromTransitions, Lender
 from .gp.band import Band
+from .transitions.causes import Usage
 from .transitions.parameters import Parameters
 from .transitions.steps import Steps
 from .transitions.structure import structure
@@ -39,6 +40,9 @@ class Belief:
 
     Whoever calls a method holds `lock`.
     """
+
+    # Of the steps that the user has had no tally of, until a complaint is made. It is not saved.
+    _unreported: Usage | None = Usage.of()
 
     def __init__(
         self, system: System, delta: float, rule: BandRule, stored: Mapping[str, Array] = {}
@@ -67,6 +71,7 @@ class Belief:
         self._steps = FromTransitions(system, self._estimators, self.parameters, self._screen)
         self._steps.recent = Steps.stored(system, _prefixed(stored, "recent_"))
         self._steps.losses = shaped(stored.get("losses", np.zeros(2)), (2,), np.float64)
+        self._steps.budget = shaped(stored.get("budget", self._steps.budget), (2,), np.int64).copy()
         self.logged_rows = stored.get("logged_rows", np.empty(0, np.uint64))
         self._steps.refutation = str(stored.get("refutation", ""))
         self.count, tightened = map(int, stored.get("samples", (0, 0)))
@@ -81,6 +86,7 @@ class Belief:
             "refutation": self._steps.refutation,
             "logged_rows": self.logged_rows,
             "losses": self._steps.losses,
+            "budget": self._steps.budget,
             **{f"recent_{name}": part for name, part in self._steps.recent.to_arrays().items()},
         }
         for index, estimator in enumerate(self._estimators):
@@ -92,11 +98,23 @@ class Belief:
         self._measurements.add(batch)
         self.count, self.revision = self.count + len(batch.states), self.revision + 1
 
-    def add_steps(self, steps: Steps, origin: replay.Origin | None, is_counted: bool) -> int:
-        """Learn from transitions, and return how many said something."""
-        used = self._steps.add(steps, origin)
-        self.count, self.revision = self.count + used * is_counted, self.revision + bool(used)
-        return used
+    def add_steps(
+        self, steps: Steps, origin: replay.Origin | None, is_counted: bool, lend: Lender
+    ) -> Usage:
+        """Learn from transitions. `lend` gives an integrator for those that need one."""
+        before, usage = self.parameters.box, self._steps.add(steps, origin, lend)
+        self.count += usage.used * is_counted
+        self.revision += bool(usage.used or (self.parameters.box != before).any())
+        return usage
+
+    def first_complaint(self, usage: Usage, fewest: int) -> str:
+        """`Usage.complaint`, of these steps and all given here before. It is made once."""
+        if self._unreported is None or not structure(self._system).formulas:
+            return ""
+        total = self._unreported.then(usage)
+        complaint = total.complaint(fewest)
+        self._unreported = None if complaint else total
+        return complaint
 
     @property
     def information(self) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,12 @@ from ..support.threads import one_blas_thread
 from . import replay
 from .confidence import PlannedSamples
 from .estimators import Estimator
+from .from_long_holds import FULL_CREDIT, FromLongHolds
 from .transitions import averaging, regressors, strips
+from .transitions.causes import Cause, Usage, is_used
+from .transitions.long_holds import Integrator
 from .transitions.parameters import Parameters
+from .transitions.review import Review
 from .transitions.set_membership import explain
 from .transitions.steps import Knowledge, Steps
 from .transitions.structure import structure
@@ -24,6 +29,9 @@ _DIRECT_CHUNK, _LEAST_CHUNK, _MOST_CHUNK = 20_000, 256, 4096
 _RECENT_STEPS = 256  # They are explained again with each new batch, as the bounds narrow.
 _USEFUL_BIAS = 1 / 8  # Of the band's width. Samples with more would only swell beta.
 _MEMORY_OF_LOSSES = 4096  # Steps.
+_NOTICEABLY_NARROWER = 0.95
+
+Lender = Callable[[System], Integrator]
 
 
 class FromTransitions:
@@ -39,14 +47,15 @@ class FromTransitions:
         self.recent = Steps.stored(system, {})
         self.refutation = ""  # What the transitions have shown to be false, if anything.
         self.losses = np.zeros(2)  # Of the recent terms of averages: those lost, and all.
+        self.budget = np.array([FULL_CREDIT, 0])  # That of `FromLongHolds`.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"losses": np.zeros(2)} | state)
+        vars(self).update({"losses": np.zeros(2), "budget": np.array([FULL_CREDIT, 0])} | state)
         self.recent = Steps.stored(self._system, self.recent.to_arrays())
 
-    def add(self, steps: Steps, origin: replay.Origin | None) -> int:
-        """Learn from transitions, and return how many said something."""
-        shape, used, start = structure(self._system), 0, 0
+    def add(self, steps: Steps, origin: replay.Origin | None, lend: Lender) -> Usage:
+        """Learn from transitions. `lend` is called only if they need an integrator."""
+        shape, usage, start = structure(self._system), Usage.of(), 0
         while start < len(steps.states):
             size = _DIRECT_CHUNK if shape.is_direct else min(max(start, _LEAST_CHUNK), _MOST_CHUNK)
             part = slice(start, start + size)
@@ -58,32 +67,59 @@ class FromTransitions:
                         chunk.take(counts), origin and (origin[0], origin[1][part][counts])
                     )
                 chunk = chunk.without_lost()
-                if not len(chunk.states):
-                    continue
-                if not shape.formulas:
-                    states = chunk.states, chunk.next_states, chunk.error
-                    used += int(regressors.stays_inside(self._system, *states).sum())
-                elif shape.is_direct:
-                    used += self._take_direct(chunk)
-                else:
-                    used += self._take_jointly(chunk)
-        return used
+                if len(chunk.states):
+                    usage = usage.then(Usage.of(self._take(chunk, lend)))
+        return usage._replace(has_learned=self._has_learned())
+
+    def _has_learned(self) -> bool:
+        """Whether any range or band is noticeably narrower than it was stated."""
+        system, known = self._system, self._knowledge
+        widths = [
+            band.nodes.width[..., 0].min() / 2 / band.unknown.max_value for band in known.bands
+        ]
+        stated = np.ptp(system.parameter_box, axis=1)
+        return bool(
+            min(widths, default=1.0) < _NOTICEABLY_NARROWER
+            or (np.ptp(known.parameters, axis=1) < _NOTICEABLY_NARROWER * stated).any()
+        )
+
+    def _take(self, steps: Steps, lend: Lender) -> Array:
+        """Returns a `Cause` for each step."""
+        shape, count = structure(self._system), len(steps.states)
+        ends = steps.states, steps.next_states, steps.error
+        if not shape.formulas:
+            return np.where(regressors.stays_inside(self._system, *ends), Cause.USED, Cause.WALL)
+        try:
+            review = self._take_direct(steps) if shape.is_direct else self._take_jointly(steps)
+            causes = review.causes[-count:]
+            if review.needs_integrating and not self.refutation:
+                is_open = (review.is_long[-count:] | ~is_used(causes)) & steps.may_integrate
+                is_open &= causes != Cause.INPUT
+                rows = np.flatnonzero(is_open & regressors.stays_inside(self._system, *ends))
+                if len(rows):
+                    causes[rows] = self._integrate(steps.take(rows), causes[rows], lend)
+        except AssumptionError as error:
+            self.refutation = self.refutation or str(error)
+            return np.full(count, Cause.USED)
+        return causes
 
     @property
     def _knowledge(self) -> Knowledge:
         bands = [each.band for each in self._estimators[: len(self._system.unknowns)]]
         return Knowledge(self._system, bands, self._parameters.box)
 
-    def _take_direct(self, steps: Steps) -> int:
+    def _take_direct(self, steps: Steps) -> Review:
         system = self._system
-        found = regressors.measure(system, *steps[:4])
+        linear, review = regressors.under_prior(system, steps)
+        found = strips.estimates(linear, len(system.unknowns))
         usable: Array = np.all(np.isfinite(found.bias), axis=1)
         for index, unknown in enumerate(system.unknowns):
             self._take_estimates(index, found, usable, unknown.noise or 0.0)
         for second in self._estimators[len(system.unknowns) :]:
             squares, noise = found.values[usable, 0] ** 2 / 2, system.unknowns[0].noise or 0.0
             second.add(found.states[usable], squares, found.bias[usable, 0], noise)
-        return int(usable.sum())
+        is_dropped = is_used(review.causes) & ~usable
+        return review._replace(causes=np.where(is_dropped, Cause.APART, review.causes))
 
     def _take_estimates(self, index: int, found: strips.Estimates, kept: Array, noise: Any) -> None:
         unknown = self._system.unknowns[index]
@@ -91,25 +127,39 @@ class FromTransitions:
         points = found.states[kept][:, unknown.axes]
         self._estimators[index].add(points, found.values[kept, index], bias, noise)
 
-    def _take_jointly(self, steps: Steps) -> int:
-        system, count = self._system, len(steps.states)
+    def _take_jointly(self, steps: Steps) -> Review:
+        """The review begins with the recent steps."""
         context = self.recent.then(steps)
         self.recent = context.take(slice(-_RECENT_STEPS, None))
-        try:
-            known, linear = explain(self._knowledge, self._parameters, context)
-        except AssumptionError as error:
-            self.refutation = self.refutation or str(error)
-            return count
+        known, linear, review = explain(self._knowledge, self._parameters, context)
+        self._keep(known, linear.take(slice(-len(steps.states), None)))
+        return review
+
+    def _integrate(self, steps: Steps, causes: Array, lend: Lender) -> Array:
+        """`causes` are those of one equation for each step. Returns the better of the two."""
+        taker = FromLongHolds(self._knowledge, self._parameters, lend(self._system), self.budget)
+        result = np.where(is_used(causes), causes, Cause.SPARED)
+        for rows, found, linear in taker.take(steps):
+            self._keep(taker.known, linear)
+            is_worse = is_used(causes[rows]) & (found > causes[rows])
+            result[rows] = np.where(is_worse, causes[rows], found)
+        self._keep_bands(taker.known)
+        return result
+
+    def _keep_bands(self, known: Knowledge) -> None:
         for estimator, band in zip(self._estimators, known.bands, strict=False):
             estimator.band = band
-        linear = linear.take(slice(-count, None))
+
+    def _keep(self, known: Knowledge, linear: strips.Strips) -> None:
+        """Keep the bands, and give kernels the samples that these strips make."""
+        system = self._system
+        self._keep_bands(known)
         if system.unknowns and not system.is_zero_mean.any():
             found = strips.estimates(linear, len(system.unknowns))
             useful = found.bias < _USEFUL_BIAS * known.at(found.states).width[:, : len(known.bands)]
             for index, unknown in enumerate(system.unknowns):
                 if isinstance(unknown, Unknown):
                     self._take_estimates(index, found, useful[:, index], 0.0)
-        return int(linear.says_something.any(axis=1).sum())
 
     def _average(self, steps: Steps, origin: replay.Origin | None) -> None:
         """Each choice here precedes the step's own disturbances, or they would not cancel."""

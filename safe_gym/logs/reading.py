@@ -161,13 +161,17 @@ def _teach_steps(
     continues = steps.continues & np.append(False, is_new[:-1])
     parts = steps.states, steps.actions, steps.next_states, steps.precision, continues
     observed = Transitions.observed(shield.system, *(each[is_new] for each in parts))
+    observed = observed._replace(may_integrate=steps.may_integrate[is_new])
     if (starts := steps.starts) is not None:
         is_averaged = starts.is_averaged & ~within_copy(starts, steps.rows[is_match])
         starts = starts._replace(is_averaged=is_averaged)
         observed = _with_lost(shield.system, observed, steps.rows[is_new], starts)
         _note_losses(shield.system, observed, tally)
-    used = shield.take_transitions(observed, is_counted=not is_measured)
-    tally.count(tally.used - used, "whose path may leave the state box, or cannot be bounded")
+    usage = shield.take_transitions(observed, is_counted=not is_measured)
+    for reason, count in usage.skipped.items():
+        tally.count(count, reason)
+    if structure(shield.system).formulas and (complaint := usage.complaint()):
+        tally.notes.append(complaint)
 
 
 def _with_lost(system: System, used: Transitions, rows: Array, starts: Starts) -> Transitions:
@@ -186,6 +190,7 @@ def _with_lost(system: System, used: Transitions, rows: Array, starts: Starts) -
     places, is_given = np.searchsorted(starts.rows, rows), starts.is_averaged.copy()
     every.next_states[places], every.error[places] = used.next_states, used.error
     every.continues[places], is_given[places] = used.continues, True
+    every.may_integrate[places] = used.may_integrate
     return every.take(is_given)
 
 

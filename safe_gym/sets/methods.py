@@ -1,6 +1,7 @@
 """Which kind of certified set serves a plant."""
 
 from ..errors import SafeGymError
+from ..learning.transitions.long_holds import Integrator
 from ..plant.system import System
 from ..support.arrays import choice
 from .grid.cells import MAX_GRID_INPUTS, MAX_GRID_STATES
@@ -71,3 +72,10 @@ def kind_of_set(system: System, method: str) -> type[CertifiedSet]:
 
         return TubeSet
     return SensedSet if system.sensor_errors.any() else GridSet
+
+
+def integrator_for(system: System) -> Integrator:
+    """The tube's, whatever the method. Only a plant with long holds pays to compile it."""
+    from .tube.holds import TubeIntegrator
+
+    return TubeIntegrator(system)

@@ -83,15 +83,15 @@ def _read(system: System, unknown: AnyUnknown, text: str) -> Formula:
     key, states = f"{text!r:.60}", system.state_names
     formula = system.formula(text, key, system.parameter_names)
     for index in formula.variables:
-        if index < len(states) and index not in unknown.axes:
+        if index in system.roles.states and index not in unknown.axes:
             raise SafeGymError(f"{key}: {states[index]} is not in unknowns.{unknown.name}.of")
-    if sum(index >= len(states) for index in formula.variables) > max(_PARAMETER_NODES):
+    if sum(index not in system.roles.states for index in formula.variables) > max(_PARAMETER_NODES):
         raise SafeGymError(f"{key}: over the limit of {max(_PARAMETER_NODES)} names with a range")
     return formula
 
 
 def _lattice(system: System, unknown: AnyUnknown, formula: Formula) -> _Lattice:
-    ranged = [index for index in formula.variables if index >= len(system.state_names)]
+    ranged = [index for index in formula.variables if index not in system.roles.states]
     counts = [
         _PARAMETER_NODES[len(ranged)] if index in formula.derivative(index).variables else 2
         for index in ranged

@@ -15,7 +15,8 @@ from ...expressions.interval import Interval, stack
 from ...plant.system import System
 from ...plant.unknown import Unknown
 from ...support.arrays import Array
-from .steps import Knowledge, columns, enclose, lies_inside, partials
+from .causes import Cause
+from .steps import Knowledge, bounds, columns, enclose, lies_inside, partials
 
 _TUBE_ATTEMPTS = 6
 
@@ -35,6 +36,8 @@ class Equations(NamedTuple):
     held: Interval
     rest: Interval
     noise: Array  # (N, formulas, disturbances): the size of each one's effect, if it averages out.
+    causes: Array  # For each step, why it would fail; or USED.
+    truncation: Array  # The radius that `rest` owes to taking the hold in one piece.
 
     def arguments(self, z: Sequence[Any]) -> list[Any]:
         return [*columns(self.where), *z, *map(Interval.of, self.calm), *columns(self.held)]
@@ -51,17 +54,22 @@ def _velocity(known: Knowledge, box: Interval, held: Interval) -> Interval:
     return enclose(known.system.dynamics, arguments, len(box.low))
 
 
-def _tube(known: Knowledge, start: Interval, end: Interval | None, held: Interval) -> Interval:
-    """A box that holds the whole hold, by Picard iteration, if one lies inside the state box."""
+def _tube(
+    known: Knowledge, start: Interval, end: Interval | None, held: Interval
+) -> tuple[Interval, Array]:
+    """A box inside the state box that holds the whole hold, by Picard iteration; or why not."""
     system, hold = known.system, Interval(0.0, known.system.dt)
     tube = start.hull(end or start + _velocity(known, start, held) * hold)
-    result = tube.undefined_where(True)
+    result, holds_reach = tube.undefined_where(True), np.False_
     for _ in range(_TUBE_ATTEMPTS):
-        tube = tube.widened(0.1 * tube.width + 1e-9 * np.ptp(system.state_box, axis=1))
+        # A side that is wide enough stays, or those that depend on it might never catch up.
+        room = 0.1 * tube.width + 1e-9 * np.ptp(system.state_box, axis=1)
+        tube = tube.widened(np.where(holds_reach, 0.0, room))
         travel = _velocity(known, tube, held) * hold
         # The path stays in the tube if it does so run forward from the start.
         reach = start + travel
-        closed = ((reach.low > tube.low) & (reach.high < tube.high)).all(axis=1, keepdims=True)
+        holds_reach = (reach.low > tube.low) & (reach.high < tube.high)
+        closed = holds_reach.all(axis=1, keepdims=True)
         # An angle that may go half way round leaves its end in doubt.
         closed &= ~((system.turns > 0) & (reach.width >= system.turns / 2)).any(1, keepdims=True)
         path = reach if end is None else reach.meet(end - travel)
@@ -72,7 +80,9 @@ def _tube(known: Knowledge, start: Interval, end: Interval | None, held: Interva
         if np.isfinite(result.low).all():
             break
         tube = Interval(np.fmin(tube.low, reach.low), np.fmax(tube.high, reach.high))
-    return result.undefined_where(~lies_inside(system, result)[:, None])
+    is_inside, is_closed = lies_inside(system, result), np.isfinite(result.low).all(axis=1)
+    causes = np.select([is_inside, is_closed], [Cause.USED, Cause.WALL], Cause.LONG)
+    return result.undefined_where(~is_inside[:, None]), causes
 
 
 def _sag(formulas: Sequence[Formula], arguments: list[Interval], chord: Interval) -> Interval:
@@ -81,11 +91,13 @@ def _sag(formulas: Sequence[Formula], arguments: list[Interval], chord: Interval
     results = []
     for formula in formulas:
         bend, spread = Interval.of(0.0), 0.0
-        for a in (index for index in formula.variables if index < states):
-            slope = formula.derivative(a)
-            spread += slope.over(arguments).width / 2 * chord[:, a].magnitude
-            for b in (index for index in slope.variables if index < states):
-                bend += slope.derivative(b).over(arguments) * chord[:, a] * chord[:, b]
+        slopes = {a: formula.derivative(a) for a in formula.variables if a < states}
+        pairs = [(a, b) for a, slope in slopes.items() for b in slope.variables if b < states]
+        both = bounds([*slopes.values(), *(slopes[a].derivative(b) for a, b in pairs)], arguments)
+        for a, slope in zip(slopes, both, strict=False):
+            spread += slope.width / 2 * chord[:, a].magnitude
+        for (a, b), curvature in zip(pairs, both[len(slopes) :], strict=True):
+            bend += curvature * chord[:, a] * chord[:, b]
         # The first bound also holds at a kink, where there is no second derivative.
         results.append(Interval(-spread / 4, spread / 4).meet(bend * (1 / 24)))
     return stack(results, (count,))
@@ -108,27 +120,27 @@ def equations(
     """`end` is the next state. With None, nothing here depends on the step's own disturbances, and
     those of mean 0 are set apart as noise.
     """
-    system, (count, n), k = known.system, start.low.shape, len(known.system.unknowns)
+    system, roles, count = known.system, known.system.roles, len(start.low)
     is_noise = system.is_zero_mean & (end is None)
     calm = np.where(is_noise, 0.0, system.disturbance_box.mean(axis=1))
     gusts = np.abs(system.disturbance_box - calm[:, None]).max(axis=1, initial=0.0)
     tolerance = np.array([unknown.tolerance for unknown in system.unknowns])
-    first_gust = n + k + len(known.parameters)
 
     if system.time == "discrete":
         after = _velocity(known, start, held)
         far = (system.turns > 0) & ~((after - start).magnitude + start.width < system.turns / 2)
-        usable = lies_inside(system, start) & lies_inside(system, end or after) & ~far.any(axis=1)
-        where, tube = start, start.undefined_where(~usable[:, None])
+        is_inside = lies_inside(system, start) & lies_inside(system, end or after)
+        causes = np.select([~is_inside, far.any(axis=1)], [Cause.WALL, Cause.ANGLE], Cause.USED)
+        where, tube = start, start.undefined_where(causes[:, None] != Cause.USED)
     else:
-        tube = _tube(known, start, end, held)
+        tube, causes = _tube(known, start, end, held)
         end = end or tube.meet(start + _velocity(known, tube, held) * system.dt)
         where = (start + end) * 0.5
         tube = tube.hull(where)
     arguments = [*columns(tube), *known.over(tube), *columns(held)]
 
     def effects(of: Sequence[Formula]) -> tuple[Interval, Interval]:
-        signals = (range(n, n + k), range(first_gust, first_gust + len(calm)))
+        signals = roles.unknowns, roles.disturbances
         unknowns, disturbances = (partials(of, each, arguments, count) for each in signals)
         return unknowns, disturbances
 
@@ -138,11 +150,11 @@ def equations(
     if system.time == "continuous":
         by_unknowns, by_gusts = effects(system.dynamics)
         rough = np.einsum("nik,nk->ni", by_unknowns.magnitude, largest) + by_gusts.magnitude @ gusts
-        jacobian = partials(system.dynamics, range(n), arguments, count)
+        jacobian = partials(system.dynamics, roles.states, arguments, count)
         acceleration = _dot(jacobian, enclose(system.dynamics, arguments, count))
         # The mean of the path less that of its chord.
         stray = (acceleration * (-(system.dt**2) / 12)).widened(rough * system.dt / 3)
-        rest = _dot(partials(formulas, range(n), arguments, count), stray)
+        rest = _dot(partials(formulas, roles.states, arguments, count), stray)
         rest += _sag(formulas, arguments, end - start)
         mean = offset + _mean_change(system, (end - start).magnitude, stray.magnitude)
     by_unknowns, by_gusts = effects(formulas)
@@ -150,6 +162,8 @@ def equations(
     error += np.einsum("nik,nk->ni", by_unknowns.width / 2, largest)
     error += np.where(is_noise, by_gusts.width / 2, by_gusts.magnitude) @ gusts
     noise = by_gusts.middle * (is_noise * np.ptp(system.disturbance_box, axis=1) / 2)
+    truncation = rest.width / 2 + np.zeros(error.shape)
     rest = rest.widened(error).undefined_where(np.isnan(tube.low).any(axis=1, keepdims=True))
     points = np.where(np.isfinite(where.middle), where.middle, start.middle)
-    return Equations(formulas, points, where, known.at(points), calm, held, rest, noise)
+    z = known.at(points)
+    return Equations(formulas, points, where, z, calm, held, rest, noise, causes, truncation)

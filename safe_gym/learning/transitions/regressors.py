@@ -10,7 +10,9 @@ from ...expressions.interval import Interval
 from ...plant.system import System
 from ...support.arrays import Array
 from . import bisection, strips
+from .causes import Cause
 from .equations import Equations, equations
+from .review import Review, review
 from .steps import Knowledge, Steps
 from .structure import structure
 
@@ -39,7 +41,10 @@ def explained(known: Knowledge, steps: Steps) -> tuple[Equations, Interval]:
     start, held, end = steps.boxes(system)
     inside = stays_inside(system, steps.states, steps.next_states, steps.error)
     result = equations(known, shape.formulas, start, held, end)
-    result = result._replace(rest=result.rest.undefined_where(~inside[:, None]))
+    low, high = system.input_box.T
+    is_far = ((held - (low + high) / 2).magnitude > high - low).any(axis=1)
+    causes = np.select([~inside, is_far], [Cause.WALL, Cause.INPUT], result.causes)
+    result = result._replace(rest=result.rest.undefined_where(~inside[:, None]), causes=causes)
     outcome = outcome_of(system, start, end)
     for index in shape.nonlinear:
         if index < len(system.unknowns):
@@ -68,13 +73,18 @@ def prior_knowledge(system: System) -> Knowledge:
     return Knowledge(system, (), system.parameter_box)
 
 
+def under_prior(system: System, steps: Steps) -> tuple[strips.Strips, Review]:
+    """What each step says alone."""
+    equations, outcome = explained(prior_knowledge(system), steps)
+    linear = strips.linearised(system, equations, outcome)
+    return linear, review(system, equations, outcome, linear)
+
+
 def measure(
     system: System, states: Array, actions: Array, next_states: Array, precision: Array
 ) -> strips.Estimates:
     """Each unknown, solved from each step alone. `precision` is as `Steps.error`."""
-    error = np.broadcast_to(precision, (len(states), precision.shape[-1]))
-    neither = np.zeros(len(states), bool)
-    steps = Steps(states, actions, next_states, error, neither, error, neither)
     with np.errstate(all="ignore"):
+        steps = Steps.apart(states, actions, next_states, precision)
         linear = strips.linearised(system, *explained(prior_knowledge(system), steps))
         return strips.estimates(linear, len(system.unknowns))

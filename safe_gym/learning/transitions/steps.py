@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...expressions.formula import Formula
 from ...expressions.interval import Interval, stack
+from ...expressions.program import Evaluator, Program
 from ...plant.system import System
 from ...support.arrays import Array
 from ...support.files import shaped
 from ..gp.band import Band
 
 _STORED = ("states", "actions", "next_states", "error", "continues")
-_UNSET = np.empty(0)  # Older pickles lack the last two fields.
+_UNSET = np.empty(0)  # Older pickles lack the last fields.
 
 
 class Steps(NamedTuple):
@@ -27,6 +29,7 @@ class Steps(NamedTuple):
     # These two must not depend on the step's outcome.
     start_error: Array = _UNSET  # As `error`, for the start alone.
     is_averaged: Array = _UNSET
+    may_integrate: Array = _UNSET  # Not a log's step that was never tested for a hidden reset.
 
     @staticmethod
     def observed(
@@ -43,8 +46,18 @@ class Steps(NamedTuple):
         sensors = np.zeros((len(states), 1)) + np.pad(system.sensor_errors, (0, actions.shape[1]))
         error = sensors + rounding
         start_error = error if start_rounding is None else sensors + start_rounding
-        follows, counts = (np.full(len(states), each, bool) for each in (continues, is_averaged))
-        return Steps(states, actions, next_states, error, follows, start_error, counts)
+        flags = continues, is_averaged, True
+        follows, counts, may = (np.full(len(states), each, bool) for each in flags)
+        return Steps(states, actions, next_states, error, follows, start_error, counts, may)
+
+    @staticmethod
+    def apart(states: Array, actions: Array, next_states: Array, error: Array) -> Steps:
+        """Steps that are each taken alone. `error` holds for all, or has a row for each."""
+        error, no = (
+            np.broadcast_to(error, (len(states), error.shape[-1])),
+            np.zeros(len(states), bool),
+        )
+        return Steps(states, actions, next_states, error, no, error, no, no)
 
     @staticmethod
     def stored(system: System, arrays: Mapping[str, Array]) -> Steps:
@@ -55,7 +68,7 @@ class Steps(NamedTuple):
             shaped(arrays.get(key, like), like.shape, like.dtype.type)
             for key, like in zip(_STORED, blank, strict=True)
         )
-        return Steps(states, actions, next_states, error, continues, error, np.zeros(count, bool))
+        return Steps.apart(states, actions, next_states, error)._replace(continues=continues)
 
     def to_arrays(self) -> dict[str, Array]:
         parts = self.states, self.actions, self.next_states, self.error, self.continues
@@ -117,9 +130,20 @@ def columns(block: Interval) -> list[Interval]:
     return [block[..., index] for index in range(block.low.shape[-1])]
 
 
+@lru_cache(maxsize=256)
+def _together(formulas: tuple[Formula, ...]) -> Evaluator:
+    return Program([formula.collected.node for formula in formulas]).on_intervals()
+
+
+def bounds(formulas: Sequence[Formula], arguments: Sequence[Any]) -> list[Interval]:
+    """`Formula.over` for each, with the parts that they share bounded once."""
+    with np.errstate(all="ignore"):
+        return _together(tuple(formulas))([Interval.of(side) for side in arguments])
+
+
 def enclose(formulas: Sequence[Formula], arguments: Sequence[Any], count: int) -> Interval:
     """The formulas as columns, for `count` rows of arguments."""
-    return stack([formula.over(arguments) for formula in formulas], (count,))
+    return stack(bounds(formulas, arguments), (count,))
 
 
 def partials(
@@ -127,10 +151,14 @@ def partials(
 ) -> Interval:
     """Each formula's derivatives in these variables, as (count, formulas, variables)."""
     low, high = np.zeros((2, count, len(formulas), len(variables)))
-    for row, formula in enumerate(formulas):
-        for index in set(formula.variables).intersection(variables):
-            slope, column = formula.derivative(index).over(arguments), index - variables.start
-            low[:, row, column], high[:, row, column] = slope.low, slope.high
+    entries = {
+        (row, index - variables.start): formula.derivative(index)
+        for row, formula in enumerate(formulas)
+        for index in formula.variables
+        if index in variables
+    }
+    for (row, column), slope in zip(entries, bounds([*entries.values()], arguments), strict=True):
+        low[:, row, column], high[:, row, column] = slope.low, slope.high
     return Interval(low, high)
 
 

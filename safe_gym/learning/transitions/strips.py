@@ -58,8 +58,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 def linearised(system: System, equations: Equations, outcome: Interval) -> Strips:
-    z, count, first = equations.z, len(equations.points), len(system.state_names)
-    learned = range(first, first + z.low.shape[1])
+    z, count, learned = equations.z, len(equations.points), system.roles.learned
     slopes = partials(equations.formulas, learned, equations.arguments(columns(z)), count)
     centre = equations.arguments(columns(Interval.of(z.middle)))
     target = outcome - equations.rest - enclose(equations.formulas, centre, count)

@@ -26,10 +26,12 @@ class Structure(NamedTuple):
 
 def _tells_unknowns_apart(system: System, actions: int) -> bool:
     """Whether the unknowns move some state in different ways, over this many actions."""
-    n, k, box = len(system.state_names), len(system.unknowns), system.variable_box
+    roles, box = system.roles, system.variable_box
+    n, k = len(roles.states), len(roles.unknowns)
     points = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (actions, 16, len(box)))
-    points[..., : -len(system.input_box)] = points[0, :, : -len(system.input_box)]
-    entries = [row.derivative(n + j) for row in system.dynamics for j in range(k)]
+    shared = [*roles.states, *roles.uncertain]
+    points[..., shared] = points[0][:, shared]
+    entries = [row.derivative(index) for row in system.dynamics for index in roles.unknowns]
     entry = np.concatenate([evaluate(entries, each).reshape(16, n, k) for each in points], axis=1)
     entry = np.nan_to_num(entry, posinf=0, neginf=0) * system.unknown_box[:, 1]
     entry /= np.tile(np.ptp(system.state_box, axis=1), actions)[:, None]
@@ -39,18 +41,19 @@ def _tells_unknowns_apart(system: System, actions: int) -> bool:
 
 @lru_cache(maxsize=32)
 def structure(system: System) -> Structure:
-    n, k = len(system.state_names), len(system.unknowns)
-    learned = set(range(n, n + k + len(system.parameter_names)))
+    roles, k = system.roles, len(system.unknowns)
+    learned = set(roles.learned)
     axes = [axis for axis, row in enumerate(system.dynamics) if learned & {*row.variables}]
     formulas = [system.dynamics[axis] for axis in axes]
     terms = [sorted(learned & {*row.variables}) for row in formulas]
     nonlinear = [
-        index - n
-        for index in sorted(learned)
+        place
+        for place, index in enumerate(roles.learned)
         if any(learned & {*row.derivative(index).variables} for row in formulas)
     ]
     is_exact = not (
-        len(system.uncertain_names) > k
+        roles.parameters
+        or roles.disturbances
         or system.sensor_errors.any()
         or any(isinstance(unknown, SlopeUnknown) for unknown in system.unknowns)
     )
@@ -59,7 +62,7 @@ def structure(system: System) -> Structure:
         formulas,
         [system.dynamics[axis].minus_variable(axis) for axis in axes],
         nonlinear,
-        is_shared=any(len(each) > 1 and each[0] < n + k for each in terms),
+        is_shared=any(len(each) > 1 and each[0] in roles.unknowns for each in terms),
         is_direct=is_exact and not nonlinear and (not k or _tells_unknowns_apart(system, 1)),
         is_measurable=not (is_exact and k) or _tells_unknowns_apart(system, 2),
         averages=bool(formulas and system.is_zero_mean.any()),

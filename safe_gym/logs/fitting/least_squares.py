@@ -10,13 +10,19 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from ...errors import SafeGymError
-from ...expressions.formula import evaluate
+from ...expressions.interval import Interval
+from ...learning.transitions.long_holds import dwelling_points
+from ...learning.transitions.regressors import prior_knowledge
 from ...plant.system import System
 from ...support.arrays import Array
 from ..selection.steps import Steps
+from . import prediction
 from .hyperparameters import spread, stand_in
 
-_FITTED_ROWS, _CENTRES, _SUBSTEPS, _ROUNDS, _BLOCKS = 2000, 30, 3, 3, 20
+_FITTED_ROWS, _CENTRES, _ROUNDS, _BLOCKS = 2000, 30, 3, 20
+_STIFF_STARTS, _ROWS_OF_A_START = 32, 12
+# Of a stated range. An integrator that adapts has a noise of its own.
+_NUDGE, _STIFF_NUDGE = 1e-5, 1e-3
 # How far the truth may be from what the file states, in its half-widths.
 _DOUBT_OF_PARAMETERS, _DOUBT_OF_OTHERS = 30.0, 3.0
 
@@ -29,23 +35,16 @@ class StepFit(NamedTuple):
     effects: Array  # Of q on the next state, as (N, n, q).
     residuals: Array  # The next state, less its prediction.
     blur: Array  # How much of a residual the readings' errors can explain.
+    bend: Array  # How far the disturbances' effects may be from linear.
     scatter: Array  # For each state, the residuals' usual size.
     errors: Array  # For each parameter, its standard error.
 
 
-def _advance(system: System, states: Array, values: Array, actions: Array) -> Array:
-    def rate(x: Array) -> Array:
-        return evaluate(system.dynamics, x, values, actions)
-
-    if system.time == "discrete":
-        return rate(states)
-    h = system.dt / _SUBSTEPS
-    for _ in range(_SUBSTEPS):
-        a = rate(states)
-        b = rate(states + h / 2 * a)
-        c = rate(states + h / 2 * b)
-        states = states + h / 6 * (a + 2 * b + 2 * c + rate(states + h * c))
-    return states
+def among_uncertain(system: System, role: range) -> slice:
+    """Where the variables of a role stand in q."""
+    return slice(
+        role.start - system.roles.uncertain.start, role.stop - system.roles.uncertain.start
+    )
 
 
 def _changes(function: Callable[[Array], Array], at: Array, nudges: Array) -> Array:
@@ -62,9 +61,9 @@ class _Model:
 
     def __init__(self, system: System, points: Array) -> None:
         k, p = len(system.unknowns), len(system.parameter_names)
-        box = system.variable_box[len(system.state_box) : -len(system.input_box)]
+        box = system.variable_box[system.roles.uncertain]
         self.middle = box.mean(axis=1)
-        self.middle[k + p :][system.is_zero_mean] = 0.0
+        self.middle[among_uncertain(system, system.roles.disturbances)][system.is_zero_mean] = 0.0
         self.unit = np.maximum(np.ptp(box, axis=1) / 2, 0.01 * np.abs(self.middle)) + 1e-12
         self._bases = []
         for unknown in system.unknowns:
@@ -89,14 +88,22 @@ class _Model:
         return np.asarray(self.middle + features @ sums)
 
 
-def fit_steps(system: System, steps: Steps, measured: list[tuple[Array, Array]]) -> StepFit:
+def fit_steps(
+    system: System, steps: Steps, measured: list[tuple[Array, Array]], is_stiff: bool
+) -> StepFit:
     """`measured` has the states and the values of each unknown's measurements."""
     states, actions, n = steps.states, steps.actions, len(system.state_box)
     ends = states + system.difference(steps.next_states, states)
     points = states if system.time == "discrete" else system.wrapped((states + ends) / 2)
+    advance: Callable[[System, Array, Array, Array], Array] = prediction.explicitly
+    share = _NUDGE
+    if is_stiff:
+        advance, share = prediction.implicitly, _STIFF_NUDGE
+        boxes = map(Interval.of, (states, actions, ends))
+        points = system.wrapped(dwelling_points(prior_knowledge(system), *boxes))
     some = np.unique(np.linspace(0, len(states) - 1, _FITTED_ROWS).astype(int))
     model = _Model(system, points[some])
-    features, nudge = model.features(points[some]), 1e-5 * model.unit
+    features, nudge = model.features(points[some]), share * model.unit
     # Measurements are linear in the coefficients: each of these is (matrix, values).
     direct = [
         (model.features(at[:_FITTED_ROWS]) * (model.owner == index), values[:_FITTED_ROWS])
@@ -105,7 +112,7 @@ def fit_steps(system: System, steps: Steps, measured: list[tuple[Array, Array]])
     ]
 
     def predict(values: Array, rows: Array | slice = some) -> Array:
-        return _advance(system, states[rows], values, actions[rows])
+        return advance(system, states[rows], values, actions[rows])
 
     def misses(c: Array) -> list[Array]:
         of_steps = system.difference(predict(model.values(features, c)), ends[some])
@@ -122,32 +129,53 @@ def fit_steps(system: System, steps: Steps, measured: list[tuple[Array, Array]])
         parts = [matrix / size for matrix, size in zip(matrices, sizes, strict=True)]
         return np.asarray(np.nan_to_num(np.vstack([*parts, np.diag(1 / model.doubt)])))
 
+    def first_misfit(c: Array) -> float:
+        few = slice(None, None, len(some) // _ROWS_OF_A_START + 1)
+        miss = system.difference(
+            predict(model.values(features[few], c), some[few]), ends[some[few]]
+        )
+        return float(np.nan_to_num(np.abs(miss) / np.ptp(system.state_box, axis=1), nan=1.0).sum())
+
     def scatter(c: Array) -> Array:
         floors = [*np.median(steps.precision[:, :n], axis=0), *[1e-9] * len(direct)]
         return np.asarray(np.hypot([np.sqrt(np.mean(miss**2)) for miss in misses(c)], floors))
 
+    is_parameter = np.isin(
+        np.array(system.roles.uncertain, int)[model.owner], system.roles.parameters
+    )
     c = np.zeros(len(model.owner))
+    if is_stiff and is_parameter.any():  # Swings within a hold make false minima.
+        starts = np.random.default_rng(0).uniform(-1, 1, (_STIFF_STARTS, len(c))) * is_parameter
+        c = min([c, *starts], key=first_misfit)
     if not np.isfinite(scatter(c)).all():
         raise SafeGymError("the dynamics overflow, or are undefined, on some steps of the log")
     for _ in range(_ROUNDS if len(c) else 0):  # The weights follow the residuals.
         c = least_squares(weighted, c, jacobian, args=(scatter(c),), max_nfev=15, ftol=1e-5).x
     sizes, every = scatter(c), slice(None)
     errors = _standard_errors(jacobian(c, sizes), weighted(c, sizes), len(some), n)
-    is_parameter = np.isin(model.owner - len(measured), range(len(system.parameter_names)))
 
     values = model.values(model.features(points), c)
     error = steps.precision + np.pad(system.sensor_errors, (0, actions.shape[1]))
     carried = _changes(
-        lambda read: _advance(system, read[:, :n], values, read[:, n:]),
+        lambda read: advance(system, read[:, :n], values, read[:, n:]),
         np.hstack([states, actions]),
         error,
     )
+    predicted, effects = (
+        predict(values, every),
+        _changes(lambda q: predict(q, every), values, nudge),
+    )
+    bend = np.zeros(predicted.shape)
+    for push in np.diag(model.unit)[among_uncertain(system, system.roles.disturbances)]:
+        bent = (predict(values + w, every) - predicted - effects / nudge @ w for w in (push, -push))
+        bend += np.fmax(*map(np.abs, bent))
     return StepFit(
         points,
         values,
-        effects=_changes(lambda each: predict(each, every), values, nudge) / nudge,
-        residuals=system.difference(ends, predict(values, every)),
+        effects=effects / nudge,
+        residuals=system.difference(ends, predicted),
         blur=error[:, :n] + np.abs(carried).sum(axis=2),
+        bend=bend,
         scatter=sizes[:n],
         errors=(errors * model.unit[model.owner])[is_parameter],
     )

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...plant.system import System
 from ...support.arrays import Array
-from .least_squares import StepFit
+from . import prediction
+from .least_squares import StepFit, among_uncertain
 
 Ranges = tuple[dict[str, object], list[str]]
 
@@ -38,9 +39,9 @@ def unknown_values(fit: StepFit, index: int) -> Array:
 def parameter_ranges(system: System, fit: StepFit) -> Ranges:
     ranges: dict[str, object] = {}
     notes = []
-    best = fit.values[0, len(system.unknowns) :]
+    best = fit.values[0, among_uncertain(system, system.roles.parameters)]
     for name, (low, high), value, error in zip(
-        system.parameter_names, system.parameter_box.tolist(), best, fit.errors, strict=False
+        system.parameter_names, system.parameter_box.tolist(), best, fit.errors, strict=True
     ):
         half = max(_STANDARD_ERRORS * error, _LEAST_SHARE * max(abs(value), (high - low) / 2))
         if value - half < low and high < value + half:
@@ -56,7 +57,7 @@ def parameter_ranges(system: System, fit: StepFit) -> Ranges:
 
 def _readers(system: System, fit: StepFit) -> tuple[Array, Array]:
     """For each step, the disturbances' effects, and the matrix that reads them from a residual."""
-    effects = fit.effects[..., len(system.unknowns) + len(system.parameter_names) :]
+    effects = fit.effects[..., among_uncertain(system, system.roles.disturbances)]
     sizes = np.abs(effects / fit.scatter[:, None]).max(axis=(0, 1)) + 1e-300
     inverse = np.linalg.pinv(effects / fit.scatter[:, None] / sizes, rcond=1e-4)
     return effects, inverse / fit.scatter / sizes[:, None]
@@ -68,8 +69,9 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 def disturbance_ranges(system: System, fit: StepFit) -> Ranges:
     effects, readers = _readers(system, fit)
-    first = len(system.unknowns) + len(system.parameter_names)
-    seen = fit.values[:, first:] + _times(readers, fit.residuals)
+    seen = fit.values[:, among_uncertain(system, system.roles.disturbances)] + _times(
+        readers, fit.residuals
+    )
     blur = _times(np.abs(readers), fit.blur)
     ranges: dict[str, object] = {}
     notes = []
@@ -113,10 +115,13 @@ def _range(
 def _unexplained(system: System, fit: StepFit, effects: Array, readers: Array) -> list[str]:
     k, rest = len(system.unknowns), np.eye(len(fit.scatter)) - effects @ readers
     left = np.abs(_times(rest, fit.residuals))
-    # The fit has errors of its own: an unknown's features, and the integrator.
+    # The fit has errors of its own: an unknown's features, the integrator, and what disturbances
+    # hide of the parameters.
     own = 0.1 * np.abs(fit.effects[..., :k] * fit.values[:, None, :k]).sum(axis=2).max(axis=0)
-    own += 1e-5 * np.ptp(system.state_box, axis=1)
-    is_off = (left > 1.5 * _times(np.abs(rest), fit.blur) + own).mean(axis=0) > 0.02
+    own += prediction.TOLERANCE * np.ptp(system.state_box, axis=1)
+    of_parameters = rest @ fit.effects[..., among_uncertain(system, system.roles.parameters)]
+    own = own + _STANDARD_ERRORS * np.abs(of_parameters) @ fit.errors * bool(effects.size)
+    is_off = (left > 1.5 * _times(np.abs(rest), fit.blur + fit.bend) + own).mean(axis=0) > 0.02
     per = system.dt if system.time == "continuous" else 1.0
     return [
         f"dynamics.{system.state_names[axis]} is off by up to {left[:, axis].max() / per:.2g}, "

@@ -14,11 +14,12 @@ from ...support.arrays import Array
 from ...support.threads import one_blas_thread
 from ..reading import Log
 from ..selection.steps import Steps
-from . import ranges
+from . import prediction, ranges
 from .hyperparameters import fit_unknown, spread, stand_in
 from .least_squares import fit_steps
 
 _FEWEST_ROWS, _MOST_ROWS, _MOST_CANDIDATES, _MOST_STEPS = 10, 400, 200_000, 50_000
+_STEPS_TO_PROBE = 1000
 
 
 class Suggestion(NamedTuple):
@@ -45,9 +46,18 @@ def _columns(states: Array, values: Array) -> list[tuple[Array, Array]]:
 
 
 def _thinned(steps: Steps, most: int) -> Steps:
-    rows = slice(None, None, len(steps.rows) // most + 1)
-    parts = ("rows", "states", "actions", "next_states", "precision")
+    return _taken(steps, slice(None, None, len(steps.rows) // most + 1))
+
+
+def _taken(steps: Steps, rows: Array | slice) -> Steps:
+    parts = ("rows", "states", "actions", "next_states", "precision", "may_integrate")
     return steps._replace(**{name: getattr(steps, name)[rows] for name in parts})
+
+
+def _is_direct(system: System, steps: Steps | None) -> bool:
+    """Whether each step measures the unknowns by one equation."""
+    is_long = steps is not None and steps.may_integrate.any()
+    return bool(system.unknowns) and structure(system).is_direct and not is_long
 
 
 def _measurements(system: System, log: Log) -> list[tuple[Array, Array]]:
@@ -55,7 +65,7 @@ def _measurements(system: System, log: Log) -> list[tuple[Array, Array]]:
     if log.measurements:
         rows = slice(None, None, len(log.measurements.rows) // _MOST_CANDIDATES + 1)
         return _columns(log.measurements.states[rows], log.measurements.values[rows])
-    if log.steps and system.unknowns and structure(system).is_direct:
+    if log.steps and _is_direct(system, log.steps):
         steps = _thinned(log.steps, _MOST_CANDIDATES)
         arrays = steps.states, steps.actions, steps.next_states, steps.precision
         return _columns(*regressors.measure(system, *arrays)[:2])
@@ -66,7 +76,7 @@ def _from_steps(
     system: System, steps: Steps | None, samples: list[tuple[Array, Array]]
 ) -> list[Suggestion]:
     """The ranges. It also fills in `samples` for each unknown that was not measured."""
-    if system.unknowns and structure(system).is_direct:
+    if _is_direct(system, steps):
         return []
     if steps is None or len(steps.rows) < _FEWEST_ROWS:
         names = ", ".join(system.parameter_names + system.disturbance_names)
@@ -74,7 +84,11 @@ def _from_steps(
             found = len(steps.rows) if steps else 0
             raise SafeGymError(f"a fit needs {_FEWEST_ROWS} transitions; found {found}")
         return [Suggestion((), {}, [f"Only transitions can show {names}."])] if names else []
-    fit = fit_steps(system, _thinned(steps, _MOST_STEPS), samples)
+    if np.count_nonzero(steps.may_integrate) >= _FEWEST_ROWS:  # The others may hide resets.
+        steps = _taken(steps, steps.may_integrate)
+    few = _thinned(steps, _STEPS_TO_PROBE)
+    stiff_rows = prediction.stiff_rows(system, few.states, few.actions)
+    fit = fit_steps(system, _thinned(steps, stiff_rows or _MOST_STEPS), samples, stiff_rows > 0)
     for index, (_, values) in enumerate(samples):
         if len(values) < _FEWEST_ROWS:
             (samples[index],) = _columns(fit.points, ranges.unknown_values(fit, index)[:, None])

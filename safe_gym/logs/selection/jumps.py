@@ -4,15 +4,20 @@ import numpy as np
 
 from ...expressions.interval import Interval
 from ...learning.transitions import regressors
-from ...learning.transitions.steps import columns, enclose
+from ...learning.transitions.long_holds import integrated, spread_order
+from ...learning.transitions.steps import Knowledge, Steps, columns, enclose
 from ...learning.transitions.structure import structure
 from ...plant.system import System
+from ...sets.methods import integrator_for
 from ...support.arrays import Array
+from ...support.threads import one_blas_thread
 from .variables import Block
 
 _CHUNK = 16_384
 _NOISE_ALLOWED = 6.0
 _UNDECLARED = 1e-5  # Of a state's range, for each unit of leeway: what the model may leave out.
+_SAMPLE, _GROUP = 512, 32  # Steps.
+_SUBSTEPS, _MOST_SUBSTEPS = 16, 200_000  # Of the integrator: the fewest in a hold; all for a log.
 
 
 def _chunks(count: int) -> list[slice]:
@@ -21,12 +26,13 @@ def _chunks(count: int) -> list[slice]:
 
 def _uncertain(system: System, leeway: float) -> list[Interval]:
     """The stated ranges, widened by `leeway`. A parameter keeps its sign: it may be a divisor."""
-    box = np.concatenate([system.unknown_box, system.parameter_box, system.disturbance_box])
+    uncertain = system.roles.uncertain
+    box = system.variable_box[uncertain]
     ranges = [Interval(low, high).widened((leeway - 1) * (high - low) / 2) for low, high in box]
-    for index, ends in enumerate(system.parameter_box, len(system.unknowns)):
+    for index, ends in zip(system.roles.parameters, system.parameter_box, strict=True):
         if ends.prod() > 0:
             scaled = np.outer(ends, [leeway**-0.5, leeway**0.5])
-            ranges[index] = Interval(scaled.min(), scaled.max())
+            ranges[uncertain.index(index)] = Interval(scaled.min(), scaled.max())
     return ranges
 
 
@@ -73,6 +79,36 @@ def reach(
         miss = np.abs(system.difference(end.middle, reached.middle))
         is_impossible[rows] = (miss > (end.width + reached.width) / 2).any(axis=1)
     return is_impossible, slip
+
+
+def long_reach(system: System, steps: Steps, leeway: float) -> tuple[Array, Array]:
+    """`reach` for a plant whose holds are too long for it. Also which steps this has tested."""
+    is_impossible, is_tested = np.zeros((2, len(steps.states)), bool)
+    if system.time == "discrete" or not structure(system).formulas:
+        return is_impossible, is_tested
+    rows = np.flatnonzero(
+        regressors.stays_inside(system, steps.states, steps.next_states, steps.error)
+    )
+    rows = rows[spread_order(len(rows))]
+    ranges = dict(zip(system.roles.uncertain, _uncertain(system, leeway), strict=True))
+    box = [(ranges[index].low, ranges[index].high) for index in system.roles.parameters]
+    known, spent = Knowledge(system, (), np.reshape(box, (-1, 2))), 0
+    with one_blas_thread(), np.errstate(all="ignore"):
+        if not (
+            len(rows)
+            and regressors.under_prior(system, steps.take(rows[:_SAMPLE]))[1].needs_integrating
+        ):
+            return is_impossible, is_tested
+        integrate = integrator_for(system)
+        while len(rows) and spent < _MOST_SUBSTEPS:
+            group, rows = np.split(rows, [_GROUP])
+            found = integrated(known, steps.take(group), integrate, _SUBSTEPS)
+            found = found._replace(
+                strips=found.strips._replace(radius=leeway * found.strips.radius)
+            )
+            is_impossible[group], is_tested[group] = found.is_impossible, True
+            spent += found.substeps
+    return is_impossible, is_tested
 
 
 def clashes(

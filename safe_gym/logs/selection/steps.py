@@ -7,6 +7,7 @@ import scipy
 
 from ...errors import SafeGymError
 from ...learning.transitions import regressors
+from ...learning.transitions.steps import Steps as Transitions
 from ...learning.transitions.structure import require_measurable, structure
 from ...plant.system import System
 from ...support.arrays import Array
@@ -30,6 +31,7 @@ class Steps(NamedTuple):
     next_states: Array
     precision: Array  # Of each state, then each input. The sensors' error comes on top.
     continues: Array  # Whether each starts at the very instant that the one above ended.
+    may_integrate: Array  # Whether each was tested for a jump by the integrator.
     fingerprints: Array
     starts: Starts | None  # Only if the plant's steps are averaged.
     tally: Tally
@@ -75,12 +77,15 @@ def read_steps(variables: Variables, leeway: float = 1.0) -> Steps:
     error = np.maximum(error, system.precision)
     sensed = error + np.pad(system.sensor_errors, (0, len(system.input_names)))
     arrays = (before.values, held.values, after.values)
+    is_far, is_tested = jumps.long_reach(system, Transitions.apart(*arrays, sensed), leeway)
+    is_impossible |= is_far
     follows = (np.diff(rows) == 1) & is_chained[rows[:-1]]
     clash = np.zeros(len(follows), bool)
     if follows.any() and (len(rows) < _LONG_LOG or is_impossible.any()):
         clash = jumps.clashes(system, *arrays, sensed, leeway)
         clash &= follows & ~is_impossible[:-1] & ~is_impossible[1:]
-    is_jump = _resets(variables, is_impossible, clash, steps, may_reset=is_chained.mean() > 0.5)
+    unseen = round(is_far.sum() * (~is_tested).sum() / max(is_tested.sum(), 1))
+    is_jump = _resets(variables, is_impossible, clash, unseen, steps, is_chained.mean() > 0.5)
     tally.skip(rows[is_jump], "at a jump that the model cannot make, taken for a reset")
     is_inside = regressors.stays_inside(system, before.values, after.values, sensed)
     tally.skip(rows[~is_inside], "within rounding of the edge of the box")
@@ -92,7 +97,7 @@ def read_steps(variables: Variables, leeway: float = 1.0) -> Steps:
     states, actions, next_states = (each[kept] for each in arrays)
     continues = np.append(False, follows & kept[:-1])[: len(rows)][kept]
     error = error[kept]
-    if system.sensor_errors.any() and kept.any():
+    if kept.any() and not structure(system).is_direct:
         continues, error = _in_steady_runs(system, continues, error, slip[kept])
     starts = None
     if structure(system).averages:
@@ -107,8 +112,9 @@ def read_steps(variables: Variables, leeway: float = 1.0) -> Steps:
         compared = tally.kept[rows] | is_match
         parts = begun, start.values, action.values, precision, is_averaged[begun]
         starts = Starts(*parts, rows[compared], is_match[compared])
+    flags = continues, is_tested[kept]
     return Steps(
-        rows[kept], states, actions, next_states, error, continues, prints[kept], starts, tally
+        rows[kept], states, actions, next_states, error, *flags, prints[kept], starts, tally
     )
 
 
@@ -166,10 +172,18 @@ def _is_held(are_ties: Array, is_chained: Array, kept: Array) -> Array:
 
 
 def _resets(
-    variables: Variables, is_impossible: Array, clash: Array, steps: int, may_reset: bool
+    variables: Variables,
+    is_impossible: Array,
+    clash: Array,
+    unseen: int,
+    steps: int,
+    may_reset: bool,
 ) -> Array:
-    """Resets are rare and stand alone. A wrong model fails often, or several times in a row."""
-    count = np.count_nonzero(is_impossible) + (np.count_nonzero(clash) + 1) // 2
+    """Resets are rare and stand alone. A wrong model fails often, or several times in a row.
+
+    `unseen` is about how many more would fail among the steps that were not tested.
+    """
+    count = unseen + np.count_nonzero(is_impossible) + (np.count_nonzero(clash) + 1) // 2
     if not count:
         return is_impossible
     is_jump = is_impossible | np.append(clash, False) | np.append(False, clash)
