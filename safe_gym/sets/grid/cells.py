@@ -183,6 +183,12 @@ def travel(system: System) -> Array:
     return np.asarray(np.abs(np.nan_to_num(step)).max(axis=0) / np.ptp(system.state_box, axis=1))
 
 
+def useful_cells(system: System) -> Array:
+    """The most along each axis that its sensor makes worth having."""
+    shares = system.sensor_errors / np.ptp(system.state_box, axis=1)
+    return np.asarray(_CELLS_PER_SENSOR_ERROR[len(shares)] / np.maximum(shares, 1e-100))
+
+
 def default_shape(system: System) -> tuple[int, ...]:
     dimensions, sizes = len(system.state_names), np.ptp(system.state_box, axis=1)
     fewest = _FEWEST_PER_AXIS[dimensions]
@@ -192,8 +198,7 @@ def default_shape(system: System) -> tuple[int, ...]:
     if dimensions > 1 and len(system.input_names) > 1:
         budget //= COST_OF_TWO_INPUTS
     counts *= min(1.0, budget / counts.prod()) ** (1 / dimensions)
-    finest = _CELLS_PER_SENSOR_ERROR[dimensions] * sizes / np.maximum(system.sensor_errors, 1e-100)
-    counts = np.minimum(counts, np.maximum(finest, fewest / 2))
+    counts = np.minimum(counts, np.maximum(useful_cells(system), fewest / 2))
     # Half the pad must cover one rounding to float32, which is a quarter of `precision`.
     readable = 2 * _WIDEST_PAD * sizes / system.precision[system.roles.states] - 1
     counts = np.where(readable < _FEWEST_FOR_FLOAT32[dimensions], counts, np.fmin(counts, readable))

@@ -20,12 +20,13 @@ from ...support.arrays import Array
 from ..interface import Problem
 from .candidates import coarse_to_fine
 from .cell_bounds import CellBounds
-from .cells import MAX_CELLS, Grid, default_shape, pad_for, shape_that_fits
+from .cells import MAX_CELLS, Grid, default_shape, pad_for, shape_that_fits, useful_cells
 from .solve import grid_for, holds_a_reading, solve
 from .splitting import splits_of
 
 _CELLS = {1: 12_000, 2: 6_400, 3: 14_000}  # By the number of states.
 _VALUES = {1: 16, 2: 8}  # By the number of inputs.
+_FEWEST = 12  # Cells along an axis, however large its sensor's error.
 _REFINEMENTS = (3, 9)
 _FINER = 1.5  # So many times the cells are worth a trial.
 _CENTRED_PRECISION = 2.0**-23  # `System.precision` of a state counted from its middle, in ranges.
@@ -56,7 +57,8 @@ class Trial(NamedTuple):
             wraps=np.array(system.state_names)[is_angle].tolist(),
             inputs=_fewer_values(system),
         )
-        grid = grid_for(part, tuple(self.cells.tolist()))
+        cells = np.minimum(self.cells, np.maximum(useful_cells(part.system), _FEWEST)).astype(int)
+        grid = grid_for(part, tuple(cells.tolist()))
         for axis in centred:
             grid.pad[axis] = pad_for(_CENTRED_PRECISION * self.shape[axis])
         solution = solve(part, grid)
