@@ -21,6 +21,7 @@ from judges.truth import broken_promises, certified_states, teach
 # Never rewrite these files: they stand for what users have stored.
 STORED = ROOT / "tests" / "stored" / "format-1"
 PICKLED, SECOND = STORED.with_name("format-1-pickled"), STORED.with_name("format-2")
+THIRD = STORED.with_name("format-3")
 
 
 @pytest.mark.parametrize(("name", "mode"), [("uncertain_1d", "stabilize"), ("boat", "invariant")])
@@ -131,8 +132,23 @@ def test_a_plant_and_a_shield_of_format_2_still_open(method):
     assert not misses(shield, plant)
 
 
-def test_an_agent_of_format_2_still_opens(results):
-    assert SafeAgent.load(SECOND).learn(64).history.violations == 0
+@pytest.mark.parametrize("folder", [SECOND, THIRD])
+def test_an_agent_of_a_later_format_still_opens(folder, results):
+    assert SafeAgent.load(folder).learn(64).history.violations == 0
+
+
+def test_a_plant_and_shields_of_format_3_still_open():
+    grid, tube = Shield.load(THIRD / "grid.npz"), Shield.load(THIRD / "tube.npz")
+    assert not fly(grid, UncertainPlant.from_file(SECOND / "plant.toml"), 20, 4, start=[0, 0])
+    assert System.from_toml(THIRD / "plant.toml").to_dict() == tube.system.to_dict()
+    low, high = tube.parameter_bounds["drag"]
+    assert (grid.samples, tube.method) == (200, "tube") and 1.1 < low <= 1.2 <= high < 1.3
+    pilot, x, v, decay = tube.pilot(), 0.0, 0.0, np.exp(-0.12)
+    pilot.reset([x, v])
+    for _ in range(60):
+        speed = pilot.act([x, v], [1.5])[0] ** 2 / 1.2
+        x, v = x + 0.1 * speed + (v - speed) * (1 - decay) / 1.2, speed + (v - speed) * decay
+    assert 0.5 < x <= 0.8
 
 
 @pytest.mark.parametrize("method", ["grid", "tube"])

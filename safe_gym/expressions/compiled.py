@@ -30,11 +30,13 @@ class CompiledProgram:
 
     def __call__(self, first: Array, rest: Array) -> Array:
         """The results as columns. The variables come in two blocks, with a row for each point."""
-        return _run(self._steps, self._variables, self._slots.copy(), self._results, first, rest)
+        return run_steps(
+            self._steps, self._variables, self._slots.copy(), self._results, first, rest
+        )
 
 
 @compiled
-def _run(
+def run_steps(
     steps: Array, variables: Array, slots: Array, results: Array, first: Array, rest: Array
 ) -> Array:
     values, width = np.empty((len(first), len(results))), first.shape[1]

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import SafeGymError
-from ..expressions.compiled import CompiledProgram, _run
+from ..expressions.compiled import CompiledProgram, run_steps
 from ..support.arrays import Array
 from ..support.jit import compiled
 
@@ -45,7 +45,7 @@ def _rates(field: _Field, state: Array, held: Array) -> Array:
     inside, walls = np.empty((1, len(state))), field[4]
     for i in range(len(state)):
         inside[0, i] = min(max(state[i], walls[i, 0]), walls[i, 1])
-    return _run(field[0], field[1], field[2], field[3], inside, held)[0]  # type: ignore[no-any-return]
+    return run_steps(field[0], field[1], field[2], field[3], inside, held)[0]  # type: ignore[no-any-return]
 
 
 @compiled
