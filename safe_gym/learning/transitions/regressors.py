@@ -16,6 +16,7 @@ from .review import Review, review
 from .steps import Knowledge, Steps
 from .structure import structure
 
+_ROUNDINGS_IN_PRECISION = 4
 _WINDOWS = (4, 16, 64)
 
 
@@ -61,12 +62,15 @@ def window_strips(known: Knowledge, steps: Steps, single: Equations) -> Iterator
         single = equations(known, shape.changes, start, held, end)
     moved = ((Interval.of(end.middle) - start.middle) * (1 / hold))[:, shape.axes]
     exact, error = strips.linearised(system, single, moved), steps.error[:, shape.axes] / hold
+    # A simulator may keep its state in float32. That rounding stays in it, and does not cancel.
+    kept = system.precision[shape.axes] / _ROUNDINGS_IN_PRECISION / hold
     for length in _WINDOWS:
         last = np.arange(len(error) - 1, length - 2, -(length // 4))
         windows = last[:, None] + np.arange(1 - length, 1)
         windows = windows[steps.continues[windows[:, 1:]].all(axis=1)]
         if len(windows):
-            yield strips.averaged(system, exact, windows, error[windows[:, [0, -1]]].sum(axis=1))
+            ends = error[windows[:, [0, -1]]].sum(axis=1)
+            yield strips.averaged(system, exact, windows, ends + length * kept)
 
 
 def prior_knowledge(system: System) -> Knowledge:

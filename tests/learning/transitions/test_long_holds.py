@@ -12,7 +12,7 @@ from safe_gym import AssumptionError, Shield, System
 from safe_gym.expressions.graph import variable
 from safe_gym.expressions.interval import Interval
 from safe_gym.learning import from_transitions
-from safe_gym.learning.transitions import long_holds, set_membership
+from safe_gym.learning.transitions import long_holds, regressors, set_membership
 from safe_gym.sets.tube import holds
 from safe_gym.sets.tube.slow_sums import slow_sums
 
@@ -261,7 +261,29 @@ def test_a_run_of_steps_sees_through_float32(monkeypatch, random):
     plant, u = named("faint"), random.uniform(-0.8, 1, (600, 1))
     v = np.float32(1000 + np.cumsum(np.vstack([[0], u - 0.1]), axis=0) * 0.001)
     shield, _ = taught(plant, (v[:-1], u, v[1:]))
-    assert not misses(shield, plant) and shares_left(shield)["drag"] < 0.05
+    # A state kept in float32 may drift by 0.06 a second, so no sound range is under 30% here.
+    assert not misses(shield, plant) and shares_left(shield)["drag"] < 0.35
     monkeypatch.setattr(set_membership, "_is_hidden_by_rounding", lambda *_: False)
     with pytest.warns(UserWarning, match="readings err"):
         taught(plant, (v[:-1], u, v[1:]))
+
+
+@pytest.mark.parametrize("rate", [0.318, 0.41, 0.5])
+def test_a_state_that_is_kept_in_float32_loses_no_truth(rate, monkeypatch):
+    """Each step's rounding has the same sign here, so a run of steps adds it up."""
+    keys = {"dt": 0.001, "states": {"x": [0, 300]}, "inputs": {"u": [-1, 1]}, "cells": 50}
+    keys |= {"parameters": {"a": [0, 1]}, "dynamics": {"x": "a + u"}, "constraints": ["299 - x"]}
+    x = [280.0]
+    for _ in range(256):
+        x.append(float(np.float32(x[-1] + 0.001 * rate)))
+
+    def holds_the_truth():
+        shield, path = Shield(System(**keys)), np.array(x)[:, None]
+        shield.observe_transitions(path[:-1], np.zeros((256, 1)), path[1:])
+        low, high = shield.parameter_bounds["a"]
+        assert high - low < 0.05
+        return low <= rate <= high
+
+    assert holds_the_truth()
+    monkeypatch.setattr(regressors, "_ROUNDINGS_IN_PRECISION", np.inf)
+    assert not holds_the_truth()
