@@ -1,3 +1,4 @@
+import copy
 import gzip
 import json
 import os
@@ -163,12 +164,15 @@ def test_pickled_pilots_and_wrappers_of_format_2_fly_again(method, results):
             with pytest.raises(SafeGymError, match="call reset"):
                 call()
     observation, _ = env.reset(seed=0)
-    pilot.reset(observation), vector.reset(seed=0)
+    bare, state = copy.deepcopy(env.unwrapped), observation  # A second shield would alter actions.
+    pilot.reset(state), vector.reset(seed=0)
     for _ in range(30):
-        observation, *_, info = env.step(pilot.act(observation, push))
+        observation, *_, info = env.step(push)
         assert info["certified"] and not info["cost"]
+        state, *_, info = bare.step(pilot.act(state, push))
+        assert not info["cost"]
         assert not vector.step(np.array([push, push]))[4]["cost"].any()
-    assert observation[0] > 0.5
+    assert min(observation[0], state[0]) > 0.5
 
 
 def test_a_pickle_of_format_2_finds_the_legs_of_its_detours(random):
