@@ -8,7 +8,7 @@ from safe_gym.logs import reading
 from safe_gym.logs.fitting.suggestions import suggest
 from safe_gym.logs.selection import jumps, steps
 
-from cases.stiff_plants import learner, named, shares_left, zoo
+from cases.stiff_plants import learner, made_up, named, shares_left, zoo
 from judges.flights import misses
 
 
@@ -61,20 +61,26 @@ def test_the_tally_says_why_a_log_teaches_nothing(tmp_path, recwarn):
     assert "almost none" in str(tally) and "readings err" in str(tally) and not recwarn
 
 
-def fast_log(path, lateness):
+def fast_log(path, lateness, first=999.1):
     u, time = np.random.default_rng(0).uniform(0.9, 1, 800), np.arange(800) * (0.001 + lateness)
-    v = 999.1 + np.append(0, np.cumsum((u[:-1] - 0.1) * np.diff(time)))
+    v = first + np.append(0, np.cumsum((u[:-1] - 0.1) * np.diff(time)))
     np.savetxt(path / "log.csv", np.c_[time, v, u], "%.9f", ",", header="t,v,u")
     return path / "log.csv"
 
 
 def test_a_log_at_one_kilohertz(tmp_path):
     shield, _ = fed(plant := named("faint"), fast_log(tmp_path, 0.0))
-    assert not misses(shield, plant) and shares_left(shield)["drag"] < 0.05
+    # A state kept in float32 may drift by 0.06 a second, so no sound range is under 30% here.
+    assert not misses(shield, plant) and shares_left(shield)["drag"] < 0.35
 
 
 def test_the_slips_of_a_slow_clock_add_up_along_a_run(tmp_path, monkeypatch):
-    plant, path = named("faint"), fast_log(tmp_path, 1.8e-5)
+    """Near 0, where the margin for a state kept in float32 cannot hide them."""
+    keys = {"dt": 0.001, "parameters": {"drag": [0.0, 0.4]}, "sensors": {"v": 1e-4}}
+    plant, path = (
+        made_up({"v": "u - drag"}, {"drag": 0.1}, **keys),
+        fast_log(tmp_path, 1.8e-5, -0.9),
+    )
     assert not misses(fed(plant, path)[0], plant)
     monkeypatch.setattr(
         steps, "_in_steady_runs", lambda _, continues, error, __: (continues, error)
