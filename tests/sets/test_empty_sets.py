@@ -10,7 +10,7 @@ from safe_gym import Shield, System, UncertifiedStateError
 from safe_gym.sets import emptiness
 from safe_gym.sets.diagnosis import Edge
 from safe_gym.sets.extent import extent_in_words
-from safe_gym.sets.grid import candidates
+from safe_gym.sets.grid import candidates, trials
 
 from cases.units import recounted
 from judges.flights import UncertainPlant, fly
@@ -91,7 +91,8 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_a_grid_names_the_cause_and_its_cures_work(name, monkeypatch):
     monkeypatch.setattr(emptiness, "_by_tube", lambda _: None)
-    monkeypatch.setattr("safe_gym.sets.grid.trials._CELLS", {2: 3600, 3: 1728})
+    monkeypatch.setattr(trials, "_CELLS", {2: 3600, 3: 1728})
+    monkeypatch.setattr(trials, "_MOST_SECONDS", np.inf)
     plant, cause, innocent = CASES[name]
     text = reason(plant)
     assert re.search(cause, text) and innocent not in text
@@ -150,3 +151,10 @@ def test_the_ends_of_a_span_differ_as_they_are_printed():
     points, edges = np.array([[324.01, 0.0], [324.02, 0.0]]), [Edge("T high", 324.04, {})]
     words = extent_in_words(["T", "x"], points, edges)
     assert words == "324.01 <= T <= 324.04, a sliver at x = 0"
+
+
+def test_a_trial_that_runs_out_of_patience_names_no_cure(monkeypatch):
+    problem = Shield(System(**mass())).certificate.problem
+    assert trials.has_set(problem)
+    monkeypatch.setattr(trials, "_MOST_SECONDS", -1.0)
+    assert not trials.has_set(problem)

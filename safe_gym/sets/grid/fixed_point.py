@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -144,9 +145,10 @@ class CellErosion:
         old: Witnesses,
         safe: Array,
         goal: Array,
+        on_loss: Callable[[], None],
     ) -> None:
         self._plan, self._grid, self._choices, self._kept = tables, grid, candidates, old.alive
-        self.witnesses, self._goal = old.copy(), goal
+        self.witnesses, self._goal, self._on_loss = old.copy(), goal, on_loss
         self.witnesses.alive[safe] = True
         self.witnesses.level[safe & ~goal & ~old.alive] = np.inf
         self._tried = np.zeros((grid.size, 2), np.int16)
@@ -165,6 +167,7 @@ class CellErosion:
             if self._kept[lost].any():
                 return False
             alive[lost], witnesses.level[lost] = False, -np.inf
+            self._on_loss()
         return False
 
     def _mend(self, all_cells: Array, level: float, blocked: Array, part: slice) -> Array:

@@ -6,6 +6,8 @@ cells that fail the best one are dropped. So the error is paid for once, and not
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...support.arrays import Array
@@ -133,9 +135,10 @@ class ReadingErosion:
         old: Witnesses,
         start: Array,
         goal: Array,
+        on_loss: Callable[[], None],
     ) -> None:
         self._plan, self._grid, self._choices, self._old = tables, grid, candidates, old
-        self.witnesses, self._goal = old.copy(), goal
+        self.witnesses, self._goal, self._on_loss = old.copy(), goal, on_loss
         self.witnesses.alive[start] = True
         self._notes = np.full((len(old.level), 2), _OLD)
 
@@ -154,4 +157,5 @@ class ReadingErosion:
             if not failed.any():
                 return bool(sources.any())
             alive[cells[failed]] = False
+            self._on_loss()
         return False

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -70,8 +71,12 @@ def solve(
     grid: Grid,
     old: Witnesses | None = None,
     level: float = NO_CORE,
+    on_loss: Callable[[], None] = lambda: None,
 ) -> Solution:
-    """The certified cells, which include the old ones, and a core level no higher than `level`."""
+    """The certified cells, which include the old ones, and a core level no higher than `level`.
+
+    `on_loss` is called after each round that drops cells, and may raise to end the search.
+    """
     system, bounds = problem.system, CellBounds(problem, grid)
     old = old or no_witnesses(system, grid)
     safe = (bounds.least_constraint().low >= 0).ravel() | old.alive
@@ -82,15 +87,15 @@ def solve(
     erosion: Erosion
     if system.sensor_errors.any():  # What exact readings cannot keep, no readings can.
         kept = Witnesses.none(grid.size, tables.inputs)._replace(alive=old.alive)
-        erosion = CellErosion(tables, grid, candidates, kept, safe, goal)
+        erosion = CellErosion(tables, grid, candidates, kept, safe, goal, on_loss)
         erosion.prune(level)
         tables = with_sensors(tables, grid, system.sensor_errors)
         start = erosion.witnesses.alive
         if not holds_a_reading(start, grid, system.sensor_errors):
             start = old.alive
-        erosion = ReadingErosion(tables, grid, candidates, old, start, goal)
+        erosion = ReadingErosion(tables, grid, candidates, old, start, goal, on_loss)
     else:
-        erosion = CellErosion(tables, grid, candidates, old, safe, goal)
+        erosion = CellErosion(tables, grid, candidates, old, safe, goal, on_loss)
     V = lyapunov_floor(problem, bounds) if problem.mode == "stabilize" else None
     if erosion.prune(level) and V is not None:
         return Solution(tables, candidates, goal, *lowest_core(erosion, V))

@@ -7,6 +7,7 @@ trial may keep to those, and a success still speaks for the whole problem.
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ from .splitting import splits_of
 
 _CELLS = {1: 12_000, 2: 6_400, 3: 14_000}  # By the number of states.
 _VALUES = {1: 16, 2: 8}  # By the number of inputs.
+_MOST_SECONDS = 1.0
 _FEWEST = 12  # Cells along an axis, however large its sensor's error.
 _REFINEMENTS = (3, 9)
 _FINER = 1.5  # So many times the cells are worth a trial.
@@ -36,6 +38,18 @@ Shape = tuple[int, ...]
 
 def changed(problem: Problem, **keys: Any) -> Problem:
     return replace(problem, system=System(**(problem.system.to_dict() | keys)))
+
+
+class _Patience:
+    """Ends a set that wears away slowly. The two longest rounds are free, as they may compile."""
+
+    def __init__(self) -> None:
+        self._times = [time.process_time()]
+
+    def __call__(self) -> None:
+        self._times.append(time.process_time())
+        if np.sort(np.diff(self._times))[:-2].sum() > _MOST_SECONDS:
+            raise TimeoutError
 
 
 class Trial(NamedTuple):
@@ -61,7 +75,10 @@ class Trial(NamedTuple):
         grid = grid_for(part, tuple(cells.tolist()))
         for axis in centred:
             grid.pad[axis] = pad_for(_CENTRED_PRECISION * self.shape[axis])
-        solution = solve(part, grid)
+        try:
+            solution = solve(part, grid, on_loss=_Patience())
+        except TimeoutError:
+            return False
         alive = solution.witnesses.alive & ~solution.goal
         return holds_a_reading(alive, grid, system.sensor_errors)
 
@@ -125,6 +142,8 @@ class Outlook:
                 yield from finer.trials()
                 yield from finer.finer_trials()
             return
+        if (useful_cells(system) <= last).any():
+            return  # A sensor blurs more than the grid does.
         most = (MAX_CELLS / self.grid.size) ** (1 / len(last))
         for factor in _REFINEMENTS:
             shape = shape_that_fits(system, tuple(int(min(factor, most) * n) for n in self._shape))
