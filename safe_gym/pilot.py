@@ -133,8 +133,12 @@ class Pilots:
             count = int(lost.sum())
         return lost if count else None
 
-    def loss(self, state: Array) -> UncertifiedStateError:
-        """The error for an observation that `steer` marked as lost."""
+    def pending(self, memory: Array) -> Array:
+        """For each row of a memory, the past actions that `System.pending` lists."""
+        return self.shield.certificate.region.pending(memory)
+
+    def loss(self, state: Array, memory: Array | None = None) -> UncertifiedStateError:
+        """The error for an observation that `steer` marked as lost, given its row of memory."""
         if at_goal(self.shield.system, state[None], maybe=True)[0]:
             return UncertifiedStateError(
                 f"the state {state.tolist()} is at the goal, where the episode must end: nothing "
@@ -177,7 +181,7 @@ class Pilot:
         observation: the first reading of the state.
         """
         self._is_flying, self._steps = False, 0
-        states = self._one(observation, self._system.state_names, "observation")
+        states = self._one(observation, self._system.observation_names, "observation")
         if not self._pilots.begin(states)[0]:
             raise self._pilots.shield.certificate.refusal(states, 0)
         self._is_flying = True
@@ -194,10 +198,10 @@ class Pilot:
             )
         if self._steps == self._system.horizon:
             raise past_horizon(self._system)
-        states = self._one(observation, self._system.state_names, "observation")
+        states = self._one(observation, self._system.observation_names, "observation")
         actions = self._one(proposal, self._system.input_names, "proposal")
         if self._pilots.steer(states, actions) is not None:
             self._is_flying = False
-            raise self._pilots.loss(states[0])
+            raise self._pilots.loss(states[0], self._pilots.memory[0])
         self._steps += 1
         return np.asarray(actions[0])

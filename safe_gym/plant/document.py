@@ -13,8 +13,8 @@ PLANT_FORMAT = 3
 MAX_FILE_BYTES = 100_000
 
 _OPTIONS = (
-    *("name", "cells", "wraps", "simulation"),
-    *("unknowns", "parameters", "disturbances", "sensors", "definitions"),
+    *("name", "cells", "wraps", "model_error", "simulation"),
+    *("unknowns", "parameters", "disturbances", "signals", "sensors", "definitions"),
 )
 _SAFETY_OPTIONS = ("barrier_rate", "lyapunov", "lyapunov_rate", "goal", "horizon")
 _SIMULATION_KEYS = ("truth", "reward", "start", "steps", "start_certified")

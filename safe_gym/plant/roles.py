@@ -16,12 +16,13 @@ class Roles:
         parameters: _Names,
         disturbances: _Names,
         inputs: _Names,
+        signals: _Names,
     ) -> None:
-        groups = (states, unknowns, parameters, disturbances, inputs)
+        groups = (states, unknowns, parameters, disturbances, inputs, signals)
         ends = pairwise(accumulate(map(len, groups), initial=0))
         self.names = sum(groups, ())
-        self.states, self.unknowns, self.parameters, self.disturbances, self.inputs = (
-            range(*pair) for pair in ends
-        )
+        spans = [range(*pair) for pair in ends]
+        self.states, self.unknowns, self.parameters, self.disturbances = spans[:4]
+        self.inputs, self.signals = spans[4:]
         self.learned = range(self.unknowns.start, self.parameters.stop)
         self.uncertain = range(self.unknowns.start, self.disturbances.stop)

@@ -6,6 +6,7 @@ import copy
 import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from ..expressions.formula import Formula
 from ..expressions.parser import NAME, plain
 from ..support.arrays import Array, choice, positive, whole
 from ..support.files import PathLike, blaming
-from . import schema, variables
+from . import actuators, schema, variables
+from . import sensors as sensing
 from .document import read_plant_text, split_plant
 from .roles import Roles
 from .symbols import Symbols
@@ -23,7 +25,7 @@ from .unknown import read_unknown
 
 MAX_STATES, MAX_INPUTS = 24, 12
 MAX_UNKNOWNS, MAX_PARAMETERS, MAX_DISTURBANCES = 8, 32, 16
-MAX_CONSTRAINTS, MAX_DEFINITIONS = 256, 100
+MAX_SIGNALS, MAX_CONSTRAINTS, MAX_DEFINITIONS = 32, 256, 100
 
 
 class System:
@@ -32,6 +34,8 @@ class System:
     q is what is uncertain: the unknowns, the parameters and the disturbances. `roles` says where
     each variable stands among a formula's arguments. The arguments here are the keys of a plant
     file, with those of [safety] at the top level. It never holds the truth.
+
+    An *observation* is the measured states in the file's order, and then the signals.
     """
 
     def __init__(
@@ -39,13 +43,15 @@ class System:
         *,
         dt: float,
         states: Mapping[str, Sequence[float]],
-        inputs: Mapping[str, Sequence[float] | Mapping[str, Sequence[float]]],
+        inputs: Mapping[str, Sequence[float] | Mapping[str, Any]],
         dynamics: Mapping[str, str],
         constraints: Sequence[str],
         unknowns: Mapping[str, Mapping[str, Any]] | None = None,
-        parameters: Mapping[str, Sequence[float]] | None = None,
+        parameters: Mapping[str, Sequence[float] | Mapping[str, Any]] | None = None,
         disturbances: Mapping[str, Sequence[float] | Mapping[str, Any]] | None = None,
-        sensors: Mapping[str, float] | None = None,
+        signals: Mapping[str, Mapping[str, Any]] | None = None,
+        sensors: Mapping[str, float | Mapping[str, Any]] | None = None,
+        model_error: float | Mapping[str, float] | None = None,
         definitions: Mapping[str, str | float] | None = None,
         wraps: Sequence[str] | None = None,
         goal: str | None = None,
@@ -62,10 +68,16 @@ class System:
         self.dt = positive(dt, "dt")
         self.state_names, self.state_box = axes = variables.ranges(states, "states", 1, MAX_STATES)
         self.turns = variables.turns(wraps, axes)
-        self.sensor_errors = variables.sensor_errors(sensors, self.state_names, self.turns)
-        (self.input_names, self.input_box), self.input_values = variables.inputs(inputs, MAX_INPUTS)
+        self._sensors = sensing.read(sensors, axes, self.turns)
+        self.sensor_errors, self.is_measured, self.start_box = self._sensors
+        self.model_error = variables.model_error(model_error, self.state_names)
+        self._actuators = actuators.read(inputs, MAX_INPUTS, self.dt)
+        self.input_names, self.input_box, self.input_values = self._actuators[:3]
+        self.delays, self.input_starts, self.input_rates = self._actuators[3:]
         self.is_finite = np.array([bool(values) for values in self.input_values])
-        self.action_box = variables.action_box(self.input_box, self.is_finite)
+        self.action_box = actuators.action_box(self.input_box, self.is_finite)
+        read, self.signal_rates = variables.signals(signals, MAX_SIGNALS)
+        self.signal_names, self.signal_box = read
         self._read_uncertain(unknowns, parameters, disturbances)
         self.barrier_rate = _rate(barrier_rate, "safety.barrier_rate")
         self.lyapunov_rate = _rate(lyapunov_rate, "safety.lyapunov_rate")
@@ -79,6 +91,7 @@ class System:
             parameters=self.parameter_names,
             disturbances=self.disturbance_names,
             inputs=self.input_names,
+            signals=self.signal_names,
         )
         names = self.roles.names
         for repeated in (key for key in names if [*names, *defined].count(key) > 1):
@@ -97,7 +110,7 @@ class System:
         self._read_dynamics(equations)
         self._read_constraints(conditions)
         self.lyapunov = None if lyapunov is None else self.formula(lyapunov, "safety.lyapunov")
-        self.goal = None if goal is None else self.formula(goal, "safety.goal")
+        self.goal = None if goal is None else self.formula(goal, "safety.goal", self.signal_names)
 
     def _read_uncertain(self, unknowns: object, parameters: object, disturbances: object) -> None:
         tables = schema.named(unknowns, "unknowns", 0, MAX_UNKNOWNS)
@@ -105,14 +118,14 @@ class System:
         self.unknowns = tuple(
             read_unknown(key, table, self.state_names, self.turns) for key, table in tables.items()
         )
-        constants = variables.ranges(parameters, "parameters", 0, MAX_PARAMETERS)
+        constants, self.is_per_episode = variables.parameters(parameters, MAX_PARAMETERS)
         self.parameter_names, self.parameter_box = constants
-        signals, self.is_zero_mean = variables.disturbances(disturbances, MAX_DISTURBANCES)
-        self.disturbance_names, self.disturbance_box = signals
+        jumping, self.is_zero_mean = variables.disturbances(disturbances, MAX_DISTURBANCES)
+        self.disturbance_names, self.disturbance_box = jumping
         self.uncertain_names = self.unknown_names + self.parameter_names + self.disturbance_names
 
     def _read_dynamics(self, equations: dict[str, Any]) -> None:
-        others, rows = self.uncertain_names + self.input_names, []
+        others, rows = self.roles.names[len(self.state_names) :], []
         for axis, name in enumerate(self.state_names):
             key = f"dynamics.{name}"
             rows.append(self.formula(equations[name], key, others, periodic=False))
@@ -144,7 +157,7 @@ class System:
     def _read_constraints(self, conditions: list[Any]) -> None:
         if len(conditions) > MAX_CONSTRAINTS:
             raise SafeGymError(f"safety.constraints: more than the limit of {MAX_CONSTRAINTS}")
-        others = self.uncertain_names + self.input_names
+        others = self.roles.names[len(self.state_names) :]
         self.constraints = tuple(
             self.formula(text, f"safety.constraints[{index}]", others)
             for index, text in enumerate(conditions)
@@ -167,18 +180,26 @@ class System:
     def to_dict(self) -> dict[str, Any]:
         """Plain data such that `System(**data)` is this system."""
         states = self.state_names
-        inputs = zip(self.input_names, self.input_box.tolist(), self.input_values, strict=True)
-        signals = zip(
+        parameters = zip(
+            self.parameter_names, self.parameter_box.tolist(), self.is_per_episode, strict=True
+        )
+        disturbances = zip(
             self.disturbance_names, self.disturbance_box.tolist(), self.is_zero_mean, strict=True
         )
+        signals = zip(self.signal_names, self.signal_box.tolist(), self.signal_rates, strict=True)
         optional = {
-            "parameters": dict(zip(self.parameter_names, self.parameter_box.tolist(), strict=True)),
+            "parameters": {
+                name: {"range": ends, "varies": "episode"} if is_per_episode else ends
+                for name, ends, is_per_episode in parameters
+            },
             "disturbances": {
                 name: {"range": ends, "zero_mean": True} if is_zero_mean else ends
-                for name, ends, is_zero_mean in signals
+                for name, ends, is_zero_mean in disturbances
             },
-            "sensors": {
-                states[a]: error for a, error in enumerate(self.sensor_errors.tolist()) if error
+            "signals": {name: {"range": ends, "rate": float(rate)} for name, ends, rate in signals},
+            "sensors": self._sensors.to_table(states),
+            "model_error": {
+                states[a]: error for a, error in enumerate(self.model_error.tolist()) if error
             },
             "wraps": [states[axis] for axis in np.flatnonzero(self.turns)],
             "horizon": self.horizon,
@@ -188,7 +209,7 @@ class System:
             "time": self.time,
             "dt": self.dt,
             "states": dict(zip(states, self.state_box.tolist(), strict=True)),
-            "inputs": {name: {"values": list(v)} if v else ends for name, ends, v in inputs},
+            "inputs": self._actuators.to_table(),
             "unknowns": {each.name: each.to_table(states) for each in self.unknowns},
             "barrier_rate": self.barrier_rate,
             "lyapunov_rate": self.lyapunov_rate,
@@ -239,7 +260,7 @@ class System:
     def variable_box(self) -> Array:
         """The range of each argument of a formula, before any data."""
         uncertain = (self.unknown_box, self.parameter_box, self.disturbance_box)
-        return np.concatenate([self.state_box, *uncertain, self.input_box])
+        return np.concatenate([self.state_box, *uncertain, self.input_box, self.signal_box])
 
     @cached_property
     def prior_slopes(self) -> Array:
@@ -259,6 +280,46 @@ class System:
     def reading_error(self) -> Array:
         """How far an observed state may be from the true one: by its sensor, and by rounding."""
         return np.asarray(self.sensor_errors + 2 * self.precision[: len(self.state_box)])
+
+    @cached_property
+    def observation_names(self) -> tuple[str, ...]:
+        return (*compress(self.state_names, self.is_measured), *self.signal_names)
+
+    @cached_property
+    def observation_box(self) -> Array:
+        return schema.frozen(np.concatenate([self.state_box[self.is_measured], self.signal_box]))
+
+    @cached_property
+    def signal_error(self) -> Array:
+        """How far an observed signal may be from the true one, by a few roundings to float32."""
+        return np.asarray(2.0**-21 * np.abs(self.signal_box).max(axis=1))
+
+    def observation_of(self, states: Array, signals: Array) -> Array:
+        """The rows that exact sensors would give."""
+        return np.concatenate([states[..., self.is_measured], signals], axis=-1)
+
+    def split_observations(self, observations: Array) -> tuple[Array, Array]:
+        """The states, with NaN for each that is hidden, and the signals."""
+        count = int(self.is_measured.sum())
+        states = np.full((*observations.shape[:-1], len(self.state_names)), np.nan)
+        states[..., self.is_measured] = observations[..., :count]
+        return states, observations[..., count:]
+
+    @cached_property
+    def pending(self) -> tuple[tuple[int, int], ...]:
+        """(input, steps ago) for each past action that still counts: in flight, or for a rate."""
+        counts = np.maximum(self.delays, self.input_rates < np.inf)
+        return tuple((j, ago) for j, count in enumerate(counts) for ago in range(1, count + 1))
+
+    @cached_property
+    def keys_with_memory(self) -> tuple[str, ...]:
+        """Those of its keys under which a safe action depends on more than the observation."""
+        keys = {
+            "`delay`": self.delays.any(),
+            "an input's `rate`": (self.input_rates < np.inf).any(),
+            "`measured = false`": not self.is_measured.all(),
+        }
+        return tuple(key for key, is_used in keys.items() if is_used)
 
     def in_box(self, states: Array) -> Array:
         """Any value of a state that wraps is inside."""

@@ -7,10 +7,8 @@ import numpy as np
 
 from ..errors import SafeGymError
 from ..expressions.parser import plain
-from ..support.arrays import Array, choice, float32_inside, number, positive
+from ..support.arrays import Array, choice, positive
 from . import schema
-
-MAX_VALUES = 64
 
 
 class Ranges(NamedTuple):
@@ -25,30 +23,34 @@ def ranges(value: object, key: str, least: int, most: int) -> Ranges:
     return Ranges(tuple(table), schema.frozen(rows))
 
 
-def inputs(value: object, most: int) -> tuple[Ranges, tuple[tuple[float, ...], ...]]:
-    """Their ranges, and the values of each: none for an input that takes its whole range."""
-    table, values = schema.named(value, "inputs", 1, most), []
+def parameters(value: object, most: int) -> tuple[Ranges, Array]:
+    """Their ranges, and which are drawn anew in each episode."""
+    table = schema.named(value, "parameters", 0, most)
+    is_per_episode = np.zeros(len(table), bool)
+    for index, (name, entry) in enumerate(table.items()):
+        if isinstance(entry, Mapping):
+            key = f"parameters.{name}"
+            entry = schema.keyed(entry, key, ["range"], ["varies"])
+            table[name] = schema.bounds(entry["range"], f"{key}.range", may_be_point=True)
+            if "varies" in entry:
+                is_per_episode[index] = bool(choice(entry["varies"], ["episode"], f"{key}.varies"))
+    return ranges(table, "parameters", 0, most), is_per_episode
+
+
+def signals(value: object, most: int) -> tuple[Ranges, Array]:
+    """Their ranges, and the most that each changes in a unit of time."""
+    table, rates = schema.named(value, "signals", 0, most), []
     for name, entry in table.items():
-        values.append(_values(entry, f"inputs.{name}") if isinstance(entry, Mapping) else ())
-        table[name] = [min(values[-1]), max(values[-1])] if values[-1] else entry
-    return ranges(table, "inputs", 1, most), tuple(values)
-
-
-def _values(entry: object, key: str) -> tuple[float, ...]:
-    listed = schema.listed(schema.keyed(entry, key, ["values"])["values"])
-    values = tuple(number(each, f"{key}.values") for each in listed)
-    if not 2 <= len(set(values)) == len(values) <= MAX_VALUES:
-        raise SafeGymError(f"{key}.values: must list 2 to {MAX_VALUES} numbers, each once")
-    return values
-
-
-def action_box(input_box: Array, is_finite: Array) -> Array:
-    """The ranges with their ends moved inward to float32. Listed values stay as they are."""
-    if np.abs(input_box).max() < 1e30:
-        box = schema.frozen(np.where(is_finite[:, None], input_box, float32_inside(input_box)))
-        if (box[:, 0] < box[:, 1]).all():
-            return box
-    raise SafeGymError("inputs: float32 cannot hold these bounds; change the units")
+        key = f"signals.{name}"
+        if not isinstance(entry, Mapping):
+            raise SafeGymError(
+                f"{key}: write {{ range = [low, high], rate = ... }}, with rate 0 for one that "
+                "changes only at a reset"
+            )
+        entry = schema.keyed(entry, key, ["range", "rate"])
+        table[name] = schema.bounds(entry["range"], f"{key}.range")
+        rates.append(positive(entry["rate"], f"{key}.rate", or_zero=True))
+    return ranges(table, "signals", 0, most), np.array(rates)
 
 
 def disturbances(value: object, most: int) -> tuple[Ranges, Array]:
@@ -67,12 +69,13 @@ def disturbances(value: object, most: int) -> tuple[Ranges, Array]:
     return ranges(table, "disturbances", 0, most), zero_mean
 
 
-def sensor_errors(value: object, states: tuple[str, ...], turns: Array) -> Array:
-    table = schema.keyed({} if value is None else value, "sensors", [], states)
-    errors = np.array([positive(table.get(s, 0), f"sensors.{s}", or_zero=True) for s in states])
-    for axis in np.flatnonzero((turns > 0) & (errors >= turns / 4)):
-        raise SafeGymError(f"sensors.{states[axis]}: must be under a quarter of a turn")
-    return errors
+def model_error(value: object, states: tuple[str, ...]) -> Array:
+    """One number for all the states, or a table of those that have any."""
+    if not isinstance(value, Mapping):
+        size = 0.0 if value is None else positive(value, "model_error", or_zero=True)
+        return np.full(len(states), size)
+    table = schema.keyed(value, "model_error", [], states)
+    return np.array([positive(table.get(s, 0), f"model_error.{s}", or_zero=True) for s in states])
 
 
 def turns(value: object, states: Ranges) -> Array:

@@ -108,6 +108,10 @@ class CertifiedSet(ABC):
         observation the last proof rules out, and return how many there are.
         """
 
+    def pending(self, memory: Array) -> Array:
+        """For each row of a memory, the past actions that `System.pending` lists."""
+        return np.empty((len(memory), 0))
+
     @abstractmethod
     def action_boxes(self, state: Array) -> Array:
         """The certified actions at one state, as a union of boxes: (boxes, m, 2)."""

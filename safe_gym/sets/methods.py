@@ -12,8 +12,14 @@ from .interface import CertifiedSet, Problem
 METHODS = ("grid", "tube")
 
 
-def _why_not_affine(system: System) -> str | None:
-    """The grid needs dynamics that are affine in the inputs, and constraints that hold none."""
+def _why_no_grid(system: System) -> str | None:
+    """Its actions depend on the state alone, and its dynamics are affine in the inputs."""
+    keys = [*system.keys_with_memory]
+    keys += ["[signals]"] * bool(system.signal_names) + ["`model_error`"] * bool(
+        system.model_error.any()
+    )
+    if keys:
+        return f"it has {' and '.join(keys)}. Leave that out"
     if system.limits_inputs:
         return "safety.constraints: one of them holds an input. Leave that out"
     try:
@@ -26,7 +32,7 @@ def _why_not_affine(system: System) -> str | None:
 def method_for(system: System, method: str) -> str:
     """One of `METHODS`, for that or "auto"."""
     fits = len(system.state_box) <= MAX_GRID_STATES and len(system.input_box) <= MAX_GRID_INPUTS
-    why_not = _why_not_affine(system) if fits else None
+    why_not = _why_no_grid(system) if fits else None
     if choice(method, ("auto", *METHODS), "method") == "auto":
         return "grid" if fits and not why_not else "tube"
     if method == "grid" and why_not:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...plant.actuators import MAX_VALUES
 from ...plant.system import System
-from ...plant.variables import MAX_VALUES
 from ...support.arrays import Array
 from ...support.jit import compiled_part
 from .scratch import Scratch

@@ -94,7 +94,7 @@ def test_input_bounds_are_rounded_inward_to_float32(monkeypatch, random):
         return np.abs(cast_actions(shield_for(truth), truth, random)[1]).max() > 0.1
 
     assert not exceeds()
-    monkeypatch.setattr("safe_gym.plant.variables.action_box", lambda box, _: box.copy())
+    monkeypatch.setattr("safe_gym.plant.actuators.action_box", lambda box, _: box.copy())
     assert exceeds()
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from ....expressions.interval import Interval
 from ....expressions.periodic import TURN_TOLERANCE
 from ....learning.gp.band import Band
+from ....plant.actuators import MAX_VALUES
 from ....plant.system import System
-from ....plant.variables import MAX_VALUES
 from ....support.arrays import Array
 from ....support.records import dtype_of
 from . import margins, tables, tape, walls
