@@ -11,7 +11,7 @@ import numpy as np
 PI = 3.141592653589793
 
 
-class _Draft:
+class Draft:
     def __init__(self, seed):
         self.random, self.traits, self.rest, self.tag = np.random.default_rng(seed), set(), {}, ""
         tables = ("states", "inputs", "parameters", "disturbances", "sensors", "dynamics")
@@ -206,7 +206,7 @@ _MACHINES = (_cart, _cart, _pendulum, _wheels, _wheels, _boat, _satellite, _tank
 
 def drawn_plant(seed):
     """The arguments of `System`, a state at which it can rest, and the names of its traits."""
-    d = _Draft(seed)
+    d = Draft(seed)
     for index in range(1 + (d.random.random() < 0.3)):
         machine, d.tag = _MACHINES[d.random.integers(len(_MACHINES))], str(index + 1)
         d.traits.add(machine.__name__[1:])
