@@ -26,7 +26,10 @@ LogPrecision = Annotated[
 ]
 LogColumn = Annotated[
     list[str] | None,
-    Option(metavar="NAME=COLUMN", help="The log's column for a name. May be repeated."),
+    Option(
+        metavar="NAME=COLUMN",
+        help="The log's column for a name: its heading, or its number from 1. May be repeated.",
+    ),
 ]
 Out = Annotated[Path | None, Option(help="The output folder; by default a new one under runs/.")]
 Jobs = Annotated[int | None, Option(min=1, help="Processes to use; by default one a core.")]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from ..plant.system import System
 from ..shield import Shield
 from ..support import files
 from ..support.arrays import Array
-from .formats.columns import Wanted
+from .formats.columns import ColumnMap, Wanted
 from .formats.digest import digest
 from .formats.files import read_table
 from .formats.table import Progress
@@ -51,12 +50,13 @@ def observe_log(
     path: files.PathLike,
     *,
     precision: Precision = None,
-    columns: Mapping[str, str | None] | None = None,
+    columns: ColumnMap | None = None,
 ) -> int:
     """Give a shield a log, and certify. Returns how many rows it used, and logs why not the rest.
 
     `precision` bounds the error of each named variable, in place of what its digits show.
-    `columns` maps the plant's names to the file's. A refused log leaves the shield as it was.
+    `columns` maps the plant's names to the file's, or to the columns' numbers from 1. A refused
+    log leaves the shield as it was.
     """
     tallies = feed(shield, read_log(path, shield.system, precision=precision, columns=columns))
     for tally in tallies:
@@ -70,7 +70,7 @@ def read_log(
     system: System,
     *,
     precision: Precision = None,
-    columns: Mapping[str, str | None] | None = None,
+    columns: ColumnMap | None = None,
     trust_prior: bool = True,
     with_digest: bool = False,
     progress: Progress = lambda share: None,

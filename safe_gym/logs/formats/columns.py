@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from typing import NamedTuple
 
 from ...errors import SafeGymError
@@ -24,7 +25,10 @@ MARKS = {
     "truncated": ("truncated",),
 }  # fmt: skip
 
+ColumnMap = Mapping[str, str | int | None]
+
 _UNIT = re.compile(r"(.+?)\s*(?:\[(?!\d+\])([^\[\]]*)\]|\((?!\d+\))(.*)\))")
+_NUMBER = re.compile(r"[0-9]{1,6}")
 _TIME_WITH_UNIT = re.compile(r"(?i)(t|time|timestamp|elapsed)_(s|sec|ms|us|ns|min|h)")
 
 
@@ -59,7 +63,7 @@ def next_names(system: System) -> tuple[str, ...]:
 class Wanted:
     """The columns that a plant can learn from, under the names that the user maps them to."""
 
-    def __init__(self, system: System, renamed: Mapping[str, str | None], every_kind: bool) -> None:
+    def __init__(self, system: System, renamed: ColumnMap, every_kind: bool) -> None:
         self.system, self._every_kind = system, every_kind
         self._series = system.state_names + system.input_names
         # An unknown with no `noise` is never measured, so its column may be missing.
@@ -71,12 +75,23 @@ class Wanted:
         for name, column in renamed.items():
             if name not in (known := (*self._names, *MARKS)):
                 raise SafeGymError(f"columns: unknown name {name!r}. {suggestion(name, known)}")
-            if not isinstance(column, str | None):
-                raise SafeGymError(f"columns: {name} must map to a column's name, or to None")
-        self._renamed = dict(renamed)
+            if not isinstance(column, str | Integral | None) or isinstance(column, bool):
+                raise SafeGymError(
+                    f"columns: {name} must map to a column's name or number, or to None"
+                )
+        self._renamed = {name: None if to is None else str(to) for name, to in renamed.items()}
+        self.numbers = {
+            name: int(to) for name, to in self._renamed.items() if to and _NUMBER.fullmatch(to)
+        }
+        self.forget_misses()
+
+    def forget_misses(self) -> None:
         self._closest: tuple[tuple[int, int], list[str], list[str]] = ((-1, 0), [], [])
 
-    def find(self, header: Sequence[str]) -> Layout | None:
+    def asks_for(self, heading: str) -> bool:
+        return heading in self._renamed.values()
+
+    def find(self, header: Sequence[str], *, needs_marks: bool = True) -> Layout | None:
         headings = [Heading.of(cell) for cell in header]
         found = self._variables(headings)
         marks, unit = self._marks(headings, found)
@@ -85,6 +100,7 @@ class Wanted:
             stepped += next_names(self.system)
         kinds = [self._measured, stepped] if self.system.unknown_names else [stepped]
         lost = [name for name, to in self._renamed.items() if to and name not in found | marks]
+        lost = [name for name in lost if needs_marks or name in self._names]
         complete = [names for names in kinds if found.keys() >= set(names) and not lost]
         if not complete:
             lacks = min(([name for name in names if name not in found] for names in kinds), key=len)
@@ -113,14 +129,18 @@ class Wanted:
         _, found, lacks = self._closest
         closest = f" The closest has {', '.join(found):.300}, and lacks {', '.join(lacks)}."
         advice = "" if wanted.isascii() else " If the file has them, save it as UTF-8."
+        if 0 in self.numbers.values():
+            advice += " Columns are numbered from 1."
         return SafeGymError(
             f"no header row has the columns {wanted}.{closest if found else ''}{advice} "
-            "Map other names with `columns`, or --log-column NAME=COLUMN"
+            "Map other names, or the columns' numbers, with `columns` or --log-column NAME=COLUMN"
         )
 
     def _column_of(self, name: str) -> str | None:
         state = name.removeprefix("next_")
         if name not in self._renamed and self._renamed.get(state) and state != name:
+            if state in self.numbers:
+                return name
             return f"next_{Heading.of(self._renamed[state] or '').name}"
         return self._renamed.get(name, name)
 
@@ -170,7 +190,10 @@ def _with_suffix_as_unit(heading: Heading) -> Heading:
 
 
 def _matches(column: str, headings: list[Heading], spoken_for: set[str]) -> list[int]:
-    """The headings that are this name: exactly, else but for a unit, else but for letter case."""
+    """The headings that are this name: exactly, else but for a unit, else but for letter case.
+
+    Failing all that, a number counts the columns from 1.
+    """
     name = _spelling(plain(column).strip())
     exact = [at for at, each in enumerate(headings) if _spelling(each.text) == name]
     with_unit = [at for at, each in enumerate(headings) if each.name == name]
@@ -179,4 +202,5 @@ def _matches(column: str, headings: list[Heading], spoken_for: set[str]) -> list
         for at, each in enumerate(headings)
         if each.name.casefold() == name.casefold() and each.name not in spoken_for
     ]
-    return exact or with_unit or other_case
+    is_counted = _NUMBER.fullmatch(name) and 0 < int(name) <= len(headings)
+    return exact or with_unit or other_case or ([int(name) - 1] if is_counted else [])

@@ -40,7 +40,7 @@ def digest(table: Table, system: System, options: Mapping[str, object]) -> str:
     for part in parts:
         result.update(part.tobytes())
     if any(options.values()):
-        result.update(json.dumps(options, sort_keys=True).encode())
+        result.update(json.dumps(options, sort_keys=True, default=int).encode())
     return result.hexdigest()
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
 from itertools import accumulate, islice
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from ...errors import SafeGymError
 from ...support.arrays import Array
 from .cells import NumberReader, is_empty, numbers
-from .columns import Heading, Layout, Wanted
+from .columns import MARKS, Heading, Layout, Wanted
 from .marks import MarkReader
 from .table import Column, Table
 
@@ -29,9 +30,51 @@ class Header(NamedTuple):
 
 
 def find_header(top: Iterable[Row], wanted: Wanted) -> Header | None:
+    rows = list(map(_trimmed, top))
+    return _numbered_header(rows, wanted) if wanted.numbers else _named_header(rows, wanted)
+
+
+def _numbered_header(rows: list[Row], wanted: Wanted) -> Header | None:
+    """Numbers fit any row, so the data are found first. The header, if any, is above them."""
+    places = [number - 1 for name, number in wanted.numbers.items() if name not in MARKS]
+    start = next((at for at, row in enumerate(rows) if _is_data(row, places)), len(rows))
+    for at in (at for at in range(min(start + 1, len(rows))) if _are_labels(rows[at], wanted)):
+        if layout := wanted.find(rows[at]):
+            return Header(rows[at], layout, [rows[at]], at + 1)
+    if start == len(rows):  # So that the error can say what is there.
+        start = next((at for at, row in enumerate(rows) if _is_data(row, [])), 0)
+    width = max(map(len, rows[start:]), default=0)
+    captions = [row for row in rows[:start] if len(row) == width]
+    for at, row in enumerate(captions):
+        if layout := wanted.find(row):
+            return reduce(_with_units, captions[at + 1 :], Header(row, layout, [row], start))
+    cells = [f"column {number}" for number in range(1, width + 1)]
+    layout = wanted.find(cells)
+    return layout and Header(cells, layout, [], start)
+
+
+def _is_data(row: Row, places: list[int]) -> bool:
+    """Whether it has only numbers and empty cells at these places; or, with none, any number."""
+    if not (row and places):
+        return bool(row and np.isfinite(numbers(row).values).any())
+    cells = [row[at] for at in places if 0 <= at < len(row) and not is_empty(row[at])]
+    return bool(cells and np.isfinite(numbers(cells).values).all())
+
+
+def _are_labels(row: Row, wanted: Wanted) -> bool:
+    """Headings may be numbers themselves: pandas writes 0, 1, 2, and a logger its channels."""
+    labels = [int(cell) for cell in row if cell.isascii() and cell.isdigit() and len(cell) < 9]
+    return (
+        len(labels) == np.isfinite(numbers(row or [""]).values).sum()
+        and labels == sorted(set(labels))
+        and set(labels) >= set(wanted.numbers.values())
+    )
+
+
+def _named_header(rows: list[Row], wanted: Wanted) -> Header | None:
     """The last row above the data that has the columns: a title may list them too."""
     header = None
-    for count, row in enumerate(map(_trimmed, top), start=1):
+    for count, row in enumerate(rows, start=1):
         if layout := wanted.find(row):
             header = Header(row, layout, [row], count)
         elif header and row:

@@ -3,9 +3,12 @@
 import csv
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import compress, islice
+
+import numpy as np
 
 from ...errors import SafeGymError
+from .cells import numbers
 from .columns import Wanted
 from .spreadsheet import TOP_ROWS, Body, Header, Row, find_header
 from .table import Progress, Table
@@ -42,14 +45,29 @@ def read_text(text: str, wanted: Wanted, progress: Progress) -> Table:
 
 def _find_header(text: str, wanted: Wanted) -> tuple[str, Header]:
     found = []
-    for delimiter in _DELIMITERS:
+    for delimiter in _likeliest_delimiter(text) if wanted.numbers else _DELIMITERS:
         if header := find_header(islice(_rows(text, delimiter), TOP_ROWS), wanted):
             found.append((delimiter, header))
             if not header.layout.rank:
                 break
     if not found:
+        wanted.forget_misses()  # The error should show the header as the rows are split.
+        find_header(islice(_rows(text, _likeliest_delimiter(text)), TOP_ROWS), wanted)
         raise wanted.miss()
     return min(found, key=lambda each: each[1].layout.rank)
+
+
+def _likeliest_delimiter(text: str) -> str:
+    """The one that leaves most of the text as numbers. A comma may be a decimal mark instead."""
+    top = "\n".join(text.split("\n", 2 * TOP_ROWS)[: 2 * TOP_ROWS])
+
+    def fit(delimiter: str) -> int:
+        cells = [cell for row in _rows(top, delimiter) if len(row) > 1 for cell in row] or [""]
+        are_numbers = np.isfinite(numbers(cells).values)
+        return sum(sum(map(str.isdigit, cell)) for cell in compress(cells, are_numbers))
+
+    # Between spaces "1, 2" would be two numbers too, and between commas "1,5 2,5" would not.
+    return max(";\t|, ", key=fit)
 
 
 def _blocks(text: str) -> Iterator[str]:
