@@ -11,7 +11,8 @@ from safe_gym.support.arrays import Array
 from .common import header, row
 from .tubes import Timed  # It puts the tests' plants and judge on the path.
 
-from cases.tube_plants import TARGETS, ZOO, ordinary_world, viable  # isort: skip
+from cases.plants import zoo_path  # isort: skip
+from cases.tube_plants import TARGETS, ordinary_world, viable  # isort: skip
 from judges.tube_truth import fly, hostile, rim  # isort: skip
 
 _FROM_THE_START, _FROM_THE_RIM = 4, 12
@@ -35,7 +36,7 @@ def measure(name: str, method: str = "auto") -> str:
     """Print a row, and return the method that served."""
     world, random = ordinary_world(name), np.random.default_rng(0)
     began = time.process_time()
-    shield = Shield(System.from_toml(ZOO / f"{name}.toml"), method=method)
+    shield = Shield(System.from_toml(zoo_path(name)), method=method)
     region, spent = shield.certificate.region, time.process_time() - began
     states = viable(name) if name in TARGETS else np.empty((0, len(world.box)))
     inside = states[shield.contains(states)] if len(states) else states
@@ -75,7 +76,7 @@ def _dive(world: Any, region: Any, random: np.random.Generator) -> None:
 
 def main() -> None:
     for method in ("grid", "tube"):  # Compiles.
-        Shield(System.from_toml(ZOO / "friction.toml"), method=method).project([0, 0], [0])
+        Shield(System.from_toml(zoo_path("friction")), method=method).project([0, 0], [0])
     names = ("Plant", "Method", "Certify, s", "Start", "Viable states", "Target")
     header(*names, "Mean step, ms", "Worst, ms", "Hostile steps", "Faults")
     for name in (*TARGETS, "crazyflie"):

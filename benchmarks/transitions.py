@@ -11,6 +11,7 @@ from .common import header, row
 # The judge and the plants are those of the tests, which share no code with the product.
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
+from cases.real_world_plants import NAMES
 from cases.stiff_plants import MADE_UP, ZOO, learner, named, shares_left
 from judges.flights import misses
 
@@ -21,7 +22,7 @@ def main() -> None:
     header("Plant", "Used", "Share of each range left", "Truth kept", "CPU s", "Later, µs a step")
     random, names = np.random.default_rng(0), {path.stem for path in ZOO.glob("*.toml")}
     learner(named("gusty")).observe_transitions(*named("gusty").episodes(8, random))  # Compiles.
-    for name in [*sorted(names | {"rover"}), *MADE_UP]:
+    for name in [*sorted((names | {"rover"}) - {*NAMES}), *MADE_UP]:
         plant = named(name)
         steps = plant.episodes(_STEPS, random, length=250 if plant.plant["dt"] <= 0.02 else 25)
         shield, start = learner(plant), time.process_time()

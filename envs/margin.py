@@ -1,7 +1,7 @@
 """Finds a broken constraint at any instant of a step, however thin the unsafe gap.
 
-Constraints here hold the truth, so they take only the states and then what is held through
-the step: the disturbances, and the inputs if any constraint has one.
+Constraints here hold the truth, so they take only what moves and then what is held through the
+step. Signals that move count as states.
 """
 
 from abc import ABC, abstractmethod

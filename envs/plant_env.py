@@ -53,18 +53,22 @@ class PlantEnv(gymnasium.Env[Array, Any], Episodes):
         self._violated, self._elapsed = False, 0
         if self.render_mode == "human":
             self.render()
-        return observation, {"state": self._state.copy()} if self.simulation.has_sensors else {}
+        return observation, self._true_state()
+
+    def _true_state(self) -> dict[str, Any]:
+        if not self.simulation.hides_state:
+            return {}
+        return {"state": self._state[: len(self.system.state_names)].copy()}
 
     def step(self, action: Any) -> Transition:
-        inputs = list(applied(self.system, action, 1)[0])
-        step = self.simulation.step(list(self._state), inputs, list(self._disturbances(1)[0]))
+        step = self._stepped(0, self._state, applied(self.system, action, 1)[0])
         self._state, self._violated = np.array(step.states), bool(step.violated)
         self._elapsed += 1
         info: dict[str, Any] = {"cost": float(self._violated)}
         if (noise := self._measurement_noise()) is not None:
             info["measurement"] = noise + step.unknowns
-        if self.simulation.has_sensors:
-            info["state"] = self._state.copy()
+        if self.simulation.hides_state:
+            info |= self._true_state()
         if self.render_mode == "human":
             self.render()
         observation, truncated = self._observed(self._state), self._elapsed >= self._steps

@@ -23,6 +23,7 @@ class Scene:
         system, view = self._simulation.system, self._view
         canvas = Canvas(WIDTH + 2 * BORDER, view.height + 2 * BORDER)
         view.draw_ground(canvas, state)
+        state = state[: len(system.state_names)]  # The signals show only in the ground.
         self._trail = [*(self._trail[-_TRAIL:] if step else []), state.copy()]
         for before, after in zip(self._trail, self._trail[1:], strict=False):
             has_wrapped = system.difference(after, before) != after - before

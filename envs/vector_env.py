@@ -41,7 +41,7 @@ class PlantVectorEnv(VectorEnv[Array, Array, Array], Episodes):
     ) -> None:
         self.num_envs = whole(num_envs, "num_envs")
         plant = simulation.load(path, text, built_in)
-        spaces = self._set_up(plant, steps, measurements)
+        spaces = self._set_up(plant, steps, measurements, self.num_envs)
         if max_episode_steps not in (None, -1):  # As in `gym.make`, it can only cut an episode.
             self._steps = min(self._steps, whole(max_episode_steps, "max_episode_steps"))
         if render_mode is not None:
@@ -96,22 +96,23 @@ class PlantVectorEnv(VectorEnv[Array, Array, Array], Episodes):
         self._scenes = ()
 
     def _true_states(self) -> dict[str, Any]:
-        if not self.simulation.has_sensors:
+        if not self.simulation.hides_state:
             return {}
-        return {"state": self._states.copy(), "_state": np.ones(self.num_envs, bool)}
+        states = self._states[:, : len(self.system.state_names)].copy()
+        return {"state": states, "_state": np.ones(self.num_envs, bool)}
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         copies, ended = self.num_envs, self._ended
         inputs, restarts = applied(self.system, actions, copies), np.count_nonzero(ended)
-        observations, rewards = np.empty_like(self._states), np.zeros(copies)
-        terminated = np.zeros(copies, bool)
+        observations = np.empty((copies, len(self.system.observation_names)))
+        rewards, terminated = np.zeros(copies), np.zeros(copies, bool)
         info: dict[str, Any] = {}
         if restarts < copies:
             rows: Any = ~ended if restarts else slice(None)  # A slice copies nothing.
             rewards[rows], terminated[rows], info = self._advance(rows, inputs[rows])
             observations[rows] = self._observed(self._states[rows])
         if restarts:
-            self._states[ended], observations[ended] = self._starts(int(restarts), None)
+            self._states[ended], observations[ended] = self._starts(int(restarts), None, ended)
             self._elapsed[ended] = 0
         truncated = self._elapsed >= self._steps
         self._ended = terminated | truncated
@@ -121,8 +122,7 @@ class PlantVectorEnv(VectorEnv[Array, Array, Array], Episodes):
 
     def _advance(self, rows: Any, inputs: Array) -> tuple[Any, Any, dict[str, Any]]:
         """Step the copies `rows`. Gives their rewards, which reached the goal, and the info."""
-        states, disturbances = self._states[rows], self._disturbances(len(inputs))
-        step = self.simulation.step(list(states.T), list(inputs.T), list(disturbances.T))
+        step = self._stepped(rows, self._states[rows], inputs)
         info = {"cost": np.zeros(self.num_envs), "_cost": ~self._ended}
         info["cost"][rows] = self._costs[rows] = step.violated
         if (measured := self._measurement_noise(len(inputs))) is not None:

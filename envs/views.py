@@ -27,6 +27,7 @@ class Plane:
         self.height = 80 if len(self._shown) == 1 else WIDTH
         self._is_still = constrained_axes(system) <= set(self._shown)
         self._regions: Array | None = None
+        self._signals: list[float] = []  # Those that `_regions` was drawn with.
 
     def place(self, state: Array) -> Array:
         low, high = self._box.T
@@ -34,8 +35,9 @@ class Plane:
         return np.array([BORDER + across * WIDTH, BORDER + (1 - up) * self.height])
 
     def draw_ground(self, canvas: Canvas, state: Array) -> None:
-        if self._regions is None or not self._is_still:
-            self._regions = self._slice(state)
+        signals = state[len(self._simulation.system.state_names) :].tolist()
+        if self._regions is None or not self._is_still or signals != self._signals:
+            self._regions, self._signals = self._slice(state), signals
         canvas.paste(self._regions, (BORDER, BORDER), (WIDTH, self.height))
         names = [self._simulation.system.state_names[axis] for axis in self._shown]
         shown = zip(("across", "up"), names, self._box, strict=False)
@@ -178,6 +180,7 @@ _CIRCLE = [(np.cos(angle), np.sin(angle)) for angle in np.linspace(0, 2 * np.pi,
 _VEHICLES: dict[str, type[Plane]] = {
     "unicycle": _Unicycle,
     "rover": _Rover,
+    "hazards": _Rover,
     "planar-quadrotor": _PlanarQuadrotor,
     "quadrotor": _Quadrotor,
 }

@@ -1,4 +1,4 @@
-"""The edge of the state box. A state that wraps has none."""
+"""The edge of the state box. A state that wraps has none, and nor has a signal."""
 
 from typing import Any
 
@@ -10,15 +10,17 @@ from safe_gym.support.arrays import Array
 from .integrator import Arc, Columns
 
 
-def wall_box(system: System) -> Array:
-    return np.where(system.turns[:, None] > 0, (-np.inf, np.inf), system.state_box)
+def wall_box(system: System, columns: int) -> Array:
+    """For the states, and for any signals that fill the other columns."""
+    box, walled = np.tile([-np.inf, np.inf], (columns, 1)), np.flatnonzero(system.turns == 0)
+    box[walled] = system.state_box[walled]
+    return box
 
 
 class Walls:
     """With `as_block`, all the states come as one column, along its last axis."""
 
-    def __init__(self, system: System, *, as_block: bool = False) -> None:
-        box = wall_box(system)
+    def __init__(self, box: Array, *, as_block: bool = False) -> None:
         self._ends = [tuple(box.T.copy())] if as_block else box.tolist()
 
     def stop(self, states: Columns) -> Columns:

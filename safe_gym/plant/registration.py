@@ -18,6 +18,7 @@ _BUILT_IN = {
     "Reactor-v0": "reactor",
     "Unicycle-v0": "unicycle",
     "Rover-v0": "rover",
+    "Hazards-v0": "hazards",
     "PlanarQuadrotor-v0": "planar_quadrotor",
     "Quadrotor-v0": "quadrotor",
 }

@@ -44,6 +44,12 @@ simulation = { truth = { mass = 1.2 }, reward = "x", steps = 40 }
 """
 
 
+def zoo_path(name):
+    """Some of the zoo's plants are built in."""
+    path = ROOT / "tests" / "plant_files" / "zoo" / f"{name}.toml"
+    return path if path.exists() else path_of(name)
+
+
 def path_of(name="uncertain_1d"):
     return ROOT / "envs" / "plants" / f"{name}.toml"
 

@@ -4,13 +4,14 @@ A drawn plant is one or two machines and perhaps a bystander. Each machine can s
 for any signals, with its delay short and its rate quick beside its own motion.
 """
 
+import json
 import math
 import tomllib
 
 import numpy as np
 
 from cases.drawn_ordinary_plants import PI, Draft
-from cases.tube_plants import BUILT_IN, ZOO
+from cases.plants import zoo_path
 from judges.real_world import RealWorld
 
 # How near hostile proposals must get to the first constraint.
@@ -23,18 +24,36 @@ NEAREST = {
 NAMES = (*NEAREST, "pedestrian")
 
 
-def path_of(name):
-    return built_in if (built_in := BUILT_IN / f"{name}.toml").exists() else ZOO / f"{name}.toml"
-
-
 def zoo_world(name, **changes):
     """Any parameters in the prior's box may be its truth. `world.stated` is for `System`."""
-    plant = tomllib.loads(path_of(name).read_text(encoding="utf-8"))
+    plant = tomllib.loads(zoo_path(name).read_text(encoding="utf-8"))
     plant |= plant.pop("safety") | changes
     simulation = plant.pop("simulation")
     del plant["format"]
     unknowns = {key: simulation["truth"][key] for key in plant.get("unknowns", {})}
     return RealWorld(plant, unknowns, simulation.get("start"))
+
+
+def _inline(value):
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_inline(each)}" for key, each in value.items()) + " }"
+    return json.dumps(value)
+
+
+def text_of(plant, **simulation):
+    """A plant file, from the arguments of `System`."""
+    tables = {"time": "continuous"} | {key: value for key, value in plant.items() if value}
+    safety = {key: tables.pop(key) for key in ("constraints", "goal", "horizon") if key in tables}
+    tables |= {"safety": {"constraints": []} | safety, "simulation": simulation}
+    return "\n".join(f"{key} = {_inline(value)}" for key, value in tables.items())
+
+
+def drawn_text(world, **simulation):
+    """The file of a drawn world. Each constant's truth is the low end of its range."""
+    ranges = world.stated["parameters"]
+    truth = {name: ends[0] for name, ends in ranges.items() if isinstance(ends, list)}
+    start = dict(zip(world.names, world.start.tolist(), strict=False))
+    return text_of(world.stated, truth=truth | world.truth, start=start, **simulation)
 
 
 class _Draft(Draft):

@@ -6,7 +6,7 @@ from safe_gym import Shield, System
 from safe_gym.learning.belief import Belief
 from safe_gym.sets.construction import Construction
 
-from cases.plants import PI, ROOT, path_of, unknown
+from cases.plants import PI, ROOT, unknown, zoo_path
 from judges.stiff_truth import StiffPlant
 
 ZOO = ROOT / "tests" / "plant_files" / "zoo"
@@ -14,8 +14,7 @@ UNIT = [-1.0, 1.0]
 
 
 def zoo(name, truth=None, **changes):
-    path = ZOO / f"{name}.toml"
-    return StiffPlant.from_file(path if path.exists() else path_of(name), truth, **changes)
+    return StiffPlant.from_file(zoo_path(name), truth, **changes)
 
 
 def made_up(dynamics, truth, **keys):

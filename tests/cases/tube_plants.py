@@ -9,6 +9,7 @@ import numpy as np
 
 from safe_gym import Shield, System
 
+from cases.plants import zoo_path
 from judges.tube_truth import World, corners
 
 VIABLE = Path(__file__).parents[1] / "viable"
@@ -111,7 +112,7 @@ def world_of(name):
 
 def ordinary_world(name):
     """Any parameters in the prior's box may be its truth."""
-    return _read(ZOO / f"{name}.toml", {}, is_stiff=name in _STIFF)
+    return _read(zoo_path(name), {}, is_stiff=name in _STIFF)
 
 
 def viable(name):

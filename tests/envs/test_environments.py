@@ -22,7 +22,17 @@ IDS = {
 
 
 @pytest.mark.parametrize(
-    "name", [*IDS, "StrongPendulum", "Reactor", "Unicycle", "Rover", "PlanarQuadrotor", "Quadrotor"]
+    "name",
+    [
+        *IDS,
+        "StrongPendulum",
+        "Reactor",
+        "Unicycle",
+        "Rover",
+        "Hazards",
+        "PlanarQuadrotor",
+        "Quadrotor",
+    ],
 )
 def test_both_checkers_pass(name):
     env = gym.make(f"safe_gym/{name}-v0")

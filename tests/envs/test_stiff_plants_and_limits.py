@@ -12,7 +12,7 @@ from safe_gym import SafeGymError
 from safe_gym.envs.flow import Stiff
 from safe_gym.envs.simulation import Simulation
 
-from cases.plants import ROOT, text_of
+from cases.plants import ROOT
 
 ZOO = ROOT / "tests" / "plant_files" / "zoo"
 
@@ -132,8 +132,7 @@ def test_no_episode_outlasts_the_horizon(simulation, steps, length):
         assert [bool(env.step(action)[3]) for _ in range(length)] == [0] * (length - 1) + [1]
 
 
-def test_the_rover_is_the_zoos_and_ends_at_its_goal():
-    assert text_of("rover") == (ZOO / "rover.toml").read_text(encoding="utf-8")
+def test_the_rover_ends_at_its_goal():
     env = gym.make("safe_gym/Rover-v0", render_mode="rgb_array")
     env.reset(seed=0, options={"state": [1.9, 2.3, 0, 1.5]})
     first = env.render()

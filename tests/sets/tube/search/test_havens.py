@@ -6,7 +6,7 @@ import pytest
 from safe_gym import Shield, System, UncertifiedStateError
 
 from cases.drawn_ordinary_plants import drawn_plant
-from cases.plants import PI, ROOT
+from cases.plants import PI, zoo_path
 
 CART = {
     "dt": 0.1,
@@ -20,7 +20,7 @@ CART = {
 
 
 def zoo(name, **changes):
-    return System.from_toml(ROOT / f"tests/plant_files/zoo/{name}.toml").to_dict() | changes
+    return System.from_toml(zoo_path(name)).to_dict() | changes
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 4, 6, 21, 38, 43, 53, 111])
