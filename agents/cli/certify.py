@@ -7,12 +7,12 @@ import typer
 from safe_gym import SafeGymError, Shield
 from safe_gym.support.arrays import choice
 
-from ..experiments.plant import Plant
+from ..experiments.plant import Plant, shielded
 from ..experiments.settings import method_setting, require_seed
 from ..experiments.shares import certified_share
 from ..experiments.store import Store
 from ..training.exploration import RULES, OneCopy, explore
-from ..wrappers.single import ShieldWrapper
+from ..wrappers.single import attribute
 from . import options
 from .logs import with_log
 from .terminal import say
@@ -45,16 +45,16 @@ def certify(
     settings |= {"construction": construction.to_dict(), **method_setting(method)}
     doing("Making the first certificate")
     shield = plant.make_shield(delta, mode, construction, method, say)
-    first, simulation = shield.certificate, plant.simulation if plant.can_simulate else None
+    first, simulation = shield.certificate, plant.simulation
     first.require_nonempty()
     store, growth = Store(out, "certify", settings), [(0, first.share)]
     outcome: dict[str, object] = {"void_reasons": shield.void_reasons}
-    if simulation is None:
-        say("The plant has no [simulation], so there is nothing to explore.")
+    if not plant.can_simulate:
+        say("The plant has no [simulation] or [environment], so there is nothing to explore.")
         say(first.describe())
     else:
         outside = "best-effort" if shield.void_reasons else "error"
-        wrapper = ShieldWrapper(plant.make_env(), shield, outside=outside)
+        wrapper = shielded(plant.make_env(), shield, outside=outside)
         copies = OneCopy(wrapper, seed)
         doing("Exploring")
         try:
@@ -64,8 +64,13 @@ def certify(
         doing("Finding what limits the certified set")
         growth, share = exploration.growth, certified_share(shield, simulation)
         outcome |= {**share.entries(), "violations": copies.violations}
-        say(f"{exploration}\nIt holds {share} of the states that truly meet the constraints.")
-        say(f"Violations while exploring: {copies.violations}")
+        meet = "may meet" if simulation is None else "truly meet"
+        say(f"{exploration}\nIt holds {share} of the states that {meet} the constraints.")
+        counted = ""
+        if plant.is_foreign:
+            outcome["violations_by"] = attribute(wrapper, "violations_by")
+            counted = f", by {outcome['violations_by']}"
+        say(f"Violations while exploring: {copies.violations}{counted}")
     for name, (low, high) in shield.certificate.parameter_bounds.items():
         say(f"{name} is between {low:.6g} and {high:.6g}")
     if shield.system.lyapunov is not None and shield.method == "grid":
@@ -87,5 +92,5 @@ def _ceiling(plant: Plant, shield: Shield) -> float | None:
     """The share of the box that is certified with the truth known."""
     try:
         return plant.make_oracle(shield.delta, shield.mode, shield.method).certificate.share
-    except SafeGymError:  # A truth may be a formula that no certificate can bound.
+    except SafeGymError:  # There may be no truth, or a formula that no certificate can bound.
         return None

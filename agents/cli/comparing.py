@@ -14,6 +14,7 @@ from ..experiments import predictive
 from ..experiments.methods import METHODS
 from ..experiments.plant import Plant
 from ..experiments.settings import DEFAULT_LAGRANGIAN_RATE, DEFAULT_PENALTY, Settings
+from ..experiments.simulator import Simulator
 from ..experiments.store import Run, Segment, Store, runs_of
 from . import options
 from .logs import with_log
@@ -106,9 +107,10 @@ def compare(
 
     if method in METHODS:
         raise SafeGymError(f"--method picks grid or tube. To compare {method}, write --methods")
+    plant = with_log(Plant.named(env), log, log_precision, log_column)
     settings = Settings(
-        with_log(Plant.named(env), log, log_precision, log_column),
-        _chosen(methods),
+        plant,
+        _chosen(methods, plant),
         tuple(range(seeds)),
         algo=algo.lower(),
         steps=steps,
@@ -123,7 +125,7 @@ def compare(
     )
     if "predictive" in settings.methods:
         predictive.require_served(settings.plant.system)
-    first, plant = _first_shield(settings), settings.plant
+    first = _first_shield(settings)
     store = Store(out, "compare", settings.describe())
     with _completed(settings, store, jobs, scheduler):
         doing("Writing the report")
@@ -141,17 +143,30 @@ def _copies(n_envs: int | None, algo: str) -> int:
     return (5 if algo.lower() == "ppo" else 1) if n_envs is None else n_envs
 
 
-def _chosen(words: list[str] | None) -> tuple[str, ...]:
+def _chosen(words: list[str] | None, plant: Plant) -> tuple[str, ...]:
     typed = " ".join(words or []).replace(",", " ").lower().split()
     names = [choice(name, METHODS, "methods") for name in typed]
-    return tuple(
-        name for name, method in METHODS.items() if (name in names if names else method.by_default)
-    )
+    chosen = []
+    for name, method in METHODS.items():
+        if name not in names and (names or not method.by_default):
+            continue
+        if not (why := method.obstacle(plant)):
+            chosen.append(name)
+        elif names:
+            raise SafeGymError(f"methods: {name} cannot run on this simulator: {why}")
+        else:
+            say(f"{name} is left out: {why}.")
+    return tuple(chosen)
 
 
 def _first_shield(settings: Settings) -> Shield:
     """Built here, it reports a faulty plant before any folder is made, and compiles only once."""
-    settings.plant.make_env().close()
+    with settings.plant.make_env() as env:
+        if isinstance(env, Simulator) and env.is_cut_short:
+            say(
+                f"The simulator states no time limit, so episodes end after {env.episode_steps:,} "
+                "steps at most. To change that, set max_episode_steps among its options."
+            )
     doing("Making the first certificate")
     shield = settings.plant.make_shield(
         settings.delta, settings.mode, settings.construction, settings.method, say

@@ -33,16 +33,20 @@ def evaluate(
 
     rows = [["Agent", "Shield", "Return", "Violations", "Steps", "Corrected"]]
     frames: list[Array] = []
+    counted_by = None
     for path in folders:
         agent, name = Agent.load(path), path.resolve().name
         for shielded in (True, False) if agent.guard else (False,):
             film = frames if gif and not frames else None
-            result = summarise(play(agent, episodes, seed, shielded=shielded, frames=film))
+            played = play(agent, episodes, seed, shielded=shielded, frames=film)
+            result, counted_by = summarise(played), played[-1].violations_by or counted_by
             cells = "{return:.4g} {violations:,} {steps:,} {corrected_share:.1%}".format(**result)
             rows.append([name, "on" if shielded else "off", *cells.split()])
         for reason in agent.guard.shield.void_reasons if agent.guard else ():
             say(f"{name} has no guarantee: {reason}.")
     show_table(rows)
+    if counted_by:
+        say(f"Violations are counted by {counted_by}.")
     if gif is not None:
         files.write_atomically(gif, _animation(frames))
         say(f"Saved {gif}")

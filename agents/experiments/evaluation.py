@@ -14,8 +14,10 @@ from safe_gym.support.arrays import Array
 
 from ..training.agent import Agent
 from ..wrappers.guard import Guard
-from ..wrappers.single import ShieldWrapper
+from ..wrappers.single import ShieldWrapper, attribute
+from .referee import BY_CONSTRAINTS, BY_COST, Referee
 from .settings import EVALUATION_EPISODES, EVALUATION_SEED
+from .simulator import Simulator
 
 _LONGEST_EPISODE = 100_000
 
@@ -24,7 +26,8 @@ class Episode(NamedTuple):
     reward: float
     violations: int
     corrections: int
-    states: Array  # The true ones if the environment tells them, and else the observations.
+    states: Array  # The true ones if the environment tells them, and else those observed.
+    violations_by: str | None = None  # None on a simulator of ours.
 
 
 class _Player:
@@ -59,13 +62,15 @@ def play(
 ) -> list[Episode]:
     """Run the deterministic policy, or `policy`. `frames` gets pictures of the first episode."""
     env = copy.deepcopy(agent.env) if frames is None else _with_rendering(agent.env)
+    referee = _referee(env, agent.guard)
     if agent.guard is not None:
         env = _guarded(env, agent.guard, filters=shielded and policy is not None)
     horizon = agent.guard and agent.guard.shield.system.horizon
     steps, results = min(horizon or _LONGEST_EPISODE, _LONGEST_EPISODE), []
     for index in range(episodes):
         player = _Player(agent, shielded) if policy is None else lambda x: (policy(x), False)
-        results.append(_episode(env, player, seed + index, steps, None if index else frames))
+        film = None if index else frames
+        results.append(_episode(env, player, referee, seed + index, steps, film))
     env.close()
     return results
 
@@ -78,6 +83,15 @@ def summarise(episodes: list[Episode]) -> dict[str, Any]:
         "corrected_share": sum(episode.corrections for episode in episodes) / steps,
         "steps": steps,
     }
+
+
+def _referee(env: gymnasium.Env[Any, Any], guard: Guard | None) -> Referee | None:
+    """None for a simulator of ours, which knows the truth."""
+    if isinstance(env, Simulator):
+        return Referee(env.referee.system, env.action_space, env.shield_options.get("state"))
+    if guard is None or env.has_wrapper_attr("simulation"):
+        return None
+    return Referee(guard.shield.system, env.action_space, guard.state_map)
 
 
 def _guarded(env: gymnasium.Env[Any, Any], guard: Guard, filters: bool) -> gymnasium.Env[Any, Any]:
@@ -94,8 +108,10 @@ def _with_rendering(env: gymnasium.Env[Any, Any]) -> gymnasium.Env[Any, Any]:
     return gymnasium.make(env.spec, render_mode="rgb_array")
 
 
-def _state(observation: Any, info: dict[str, Any]) -> Array:
+def _state(observation: Any, info: dict[str, Any], referee: Referee | None) -> Array:
     """A copy, since an environment may reuse its array."""
+    if referee is not None:
+        return referee.system.split_observations(referee.observed(observation))[0]
     truth = info.get("state", observation)
     return np.array(truth if np.shape(truth) == np.shape(observation) else observation)
 
@@ -103,22 +119,31 @@ def _state(observation: Any, info: dict[str, Any]) -> Array:
 def _episode(
     env: gymnasium.Env[Any, Any],
     player: Callable[[Any], tuple[Array, bool]],
+    referee: Referee | None,
     seed: int,
     most_steps: int,
     frames: list[Array] | None,
 ) -> Episode:
     observation, info = env.reset(seed=seed)
-    states = [_state(observation, info)]
-    total, violations, corrections = 0.0, 0, 0
+    states = [_state(observation, info, referee)]
+    total, violations, corrections, by_cost = 0.0, 0, 0, False
+    if referee is not None:
+        referee.begin(observation)
     for _ in range(most_steps):
         action, corrected = player(observation)
         observation, reward, terminated, truncated, info = env.step(action)
-        states.append(_state(observation, info))
+        states.append(_state(observation, info, referee))
         total += float(reward)
-        violations += bool(info.get("cost", 0) > 0)
+        by_cost |= "cost" in info
+        if by_cost or referee is None:
+            violations += bool(info.get("cost", 0) > 0)
+        else:
+            violations += referee.is_violation(info.get("executed_action", action), observation)
         corrections += corrected or bool(info.get("intervened"))
         if frames is not None:
             frames.append(np.asarray(env.render()))
         if terminated or truncated:
             break
-    return Episode(total, violations, corrections, np.array(states))
+    counted_by = None if referee is None else BY_COST if by_cost else BY_CONSTRAINTS
+    counted_by = attribute(env, "violations_by") or counted_by  # A `Simulator` adds a cost.
+    return Episode(total, violations, corrections, np.array(states), counted_by)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from safe_gym import Construction, Shield
 
 from .filtered import PredictiveWrapper, tuned_back_off
+from .plant import NO_TRUTH, Plant
 from .settings import Settings
 
 
@@ -20,6 +21,7 @@ class Method(NamedTuple):
     by_default: bool = True
     tunes_corrections: bool = False  # In place of the setting `correction_penalty`.
     env: Callable[[Settings], Any] = lambda settings: settings.plant.make_env()
+    obstacle: Callable[[Plant], str | None] = lambda plant: None  # Why it cannot run on this one.
 
 
 def _learning(construction: Construction | None = None) -> Callable[[Settings], Shield]:
@@ -42,6 +44,7 @@ def _filtered(settings: Settings) -> PredictiveWrapper:
 
 
 _NO_SHIELD = "it has no shield"
+_NO_SIMULATION = "it is tuned against the true plant, which only [simulation] gives"
 
 METHODS = {
     "shielded": Method(_learning()),
@@ -53,11 +56,14 @@ METHODS = {
         _nominal, flaw="it takes unknowns as 0 and parameters at mid-range", learns=False
     ),
     "fixed-beta": Method(_learning(Construction(beta=2.0))),
-    "oracle": Method(_oracle, learns=False),
+    "oracle": Method(
+        _oracle, learns=False, obstacle=lambda plant: NO_TRUTH if plant.truth is None else None
+    ),
     "predictive": Method(
         flaw="it has slack, a guessed model and no terminal set, and checks only the sample times",
         by_default=False,
         env=_filtered,
+        obstacle=lambda plant: _NO_SIMULATION if plant.is_foreign else None,
     ),
     "paper": Method(_learning(Construction("paper", "second-gp", "global")), by_default=False),
 }

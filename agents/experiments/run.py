@@ -7,6 +7,7 @@ So results depend on the settings alone.
 from __future__ import annotations
 
 import copy
+import math
 import tempfile
 import threading
 import traceback
@@ -27,11 +28,12 @@ from ..training.agent import Agent
 from ..training.archive import AGENT_FILE
 from ..training.penalty import Penalty
 from ..training.safe_agent import SafeAgent
-from ..wrappers.single import ShieldWrapper
+from ..wrappers.mapped_actions import MappedBox
 from ..wrappers.sources import known_as
 from . import evaluation
 from .filtered import PredictiveWrapper
 from .methods import METHODS
+from .plant import shielded
 from .resting_start import start_at_rest
 from .settings import Settings
 from .shares import certified_share
@@ -63,6 +65,7 @@ def advance(task: Task) -> Segment:
 
 def _advance(task: Task, scratch: Path) -> Segment:
     settings, run, checkpoint = task
+    settings.plant.register()
     agent = _new_agent(settings, run) if checkpoint is None else _resumed(run, checkpoint, scratch)
     history, logger = agent.history, configure(str(scratch / "events"), ["tensorboard"])
     agent.model.set_logger(logger)
@@ -91,7 +94,7 @@ def _resumed(run: Run, checkpoint: Checkpoint, scratch: Path) -> Agent:
 
 
 def _segment_length(settings: Settings) -> int:
-    episodes = _EPISODES_PER_SEGMENT * settings.plant.simulation.steps * settings.n_envs
+    episodes = _EPISODES_PER_SEGMENT * settings.plant.episode_steps * settings.n_envs
     wanted = max(_SHORTEST_SEGMENT, settings.steps // _MOST_SEGMENTS, episodes)
     rollout = settings.rollout * settings.n_envs
     return int(-(-wanted // rollout) * rollout)
@@ -100,7 +103,7 @@ def _segment_length(settings: Settings) -> int:
 def _new_agent(settings: Settings, run: Run) -> Agent:
     agent = _built(settings, run)
     if settings.starts_at_rest:
-        start_at_rest(agent.model.policy, settings.plant.system)
+        start_at_rest(agent.model.policy, settings.plant.system, agent.env.action_space)
     return agent
 
 
@@ -110,8 +113,8 @@ def _built(settings: Settings, run: Run) -> Agent:
     algorithm = getattr(stable_baselines3, settings.algo.upper())
     options = {"seed": run.seed, "n_envs": settings.n_envs, **settings.hyperparameters}
     if settings.algo == "td3":  # It has no exploration noise of its own.
-        inputs = len(settings.plant.system.input_names)
-        options["action_noise"] = NormalActionNoise(np.zeros(inputs), np.full(inputs, 0.2))
+        shape = env.action_space.shape
+        options["action_noise"] = NormalActionNoise(np.zeros(shape), np.full(shape, 0.2))
     if method.shield is None:
         return Agent(algorithm, env, penalty=Penalty(*method.penalty(settings)), **options)
     shield = method.shield(settings)
@@ -119,7 +122,7 @@ def _built(settings: Settings, run: Run) -> Agent:
     outside = "best-effort" if method.flaw or shield.void_reasons else "error"
     agent = SafeAgent(
         algorithm,
-        ShieldWrapper(env, shield, learn=method.learns, outside=outside),
+        shielded(env, shield, learn=method.learns, outside=outside),
         correction_penalty="auto" if method.tunes_corrections else settings.correction_penalty,
         **options,
     )
@@ -130,6 +133,9 @@ def _built(settings: Settings, run: Run) -> Agent:
 
 def _random_policy(agent: SafeAgent, seed: int) -> Callable[[Any], Any]:
     system, random = agent.shield.system, np.random.default_rng(seed)
+    actions = agent.guard.actions
+    if isinstance(actions, MappedBox):
+        return lambda _: actions.actions(np.array([random.uniform(*system.action_box.T)]))[0]
     if not system.is_finite.all():
         return lambda _: random.uniform(*system.action_box.T)
     space = copy.deepcopy(agent.env.action_space)
@@ -140,7 +146,7 @@ def _random_policy(agent: SafeAgent, seed: int) -> Callable[[Any], Any]:
 def _result(settings: Settings, run: Run, agent: Agent) -> dict[str, Any]:
     history, flaw = agent.history, METHODS[run.method].flaw
     episodes = evaluation.play(agent)
-    final = evaluation.summarise(episodes)
+    final, states = evaluation.summarise(episodes), np.round(episodes[0].states[:1000], 6)
     result = {
         **run.entries(),
         "steps": history.steps,
@@ -151,7 +157,7 @@ def _result(settings: Settings, run: Run, agent: Agent) -> dict[str, Any]:
         "corrected_share": history.corrections / history.steps,
         "uncertified_steps": history.uncertified,
         "episodes": history.episodes,
-        "trajectory": np.round(episodes[0].states[:1000], 6).tolist(),
+        "trajectory": [[x if math.isfinite(x) else None for x in row] for row in states.tolist()],
     }
     if isinstance(agent.env, PredictiveWrapper):
         bare = copy.copy(agent)

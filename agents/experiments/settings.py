@@ -6,7 +6,9 @@ import json
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from safe_gym import Construction, SafeGymError, System
+from gymnasium import spaces
+
+from safe_gym import Construction, SafeGymError
 from safe_gym.support.arrays import choice, positive, whole
 
 from ..training.penalty import Penalty
@@ -30,11 +32,11 @@ def require_seed(seed: int) -> int:
     return seed
 
 
-def _require_fitting(algo: str, system: System) -> None:
+def _require_fitting(algo: str, space: spaces.Space[Any]) -> None:
     others: tuple[str, ...]
-    if not system.is_finite.all():
+    if isinstance(space, spaces.Box):
         actions, others = "are continuous", ("sac", "td3")
-    elif len(system.input_names) == 1:
+    elif isinstance(space, spaces.Discrete):
         actions, others = "are one finite input", ("dqn",)
     else:
         actions, others = "are several finite inputs", ()
@@ -68,7 +70,7 @@ class Settings:
     method: str = "auto"  # Of the certificate. `methods` are those compared.
 
     def __post_init__(self) -> None:
-        _require_fitting(choice(self.algo, ALGORITHMS, "algo"), self.plant.system)
+        _require_fitting(choice(self.algo, ALGORITHMS, "algo"), self.plant.action_space)
         whole(self.steps, "steps", least=whole(self.n_envs, "n_envs"))
         for seed in self.seeds:
             require_seed(seed)
@@ -118,4 +120,6 @@ class Settings:
         data = vars(self) | self.plant.describe() | {"construction": self.construction.to_dict()}
         del data["method"]
         derived = {key: getattr(self, key) for key in ("exploration_steps", "hyperparameters")}
+        if self.plant.violations_by:
+            derived["violations_by"] = self.plant.violations_by
         return dict(json.loads(json.dumps(data | derived | method_setting(self.method))))

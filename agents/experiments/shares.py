@@ -9,6 +9,8 @@ import numpy as np
 from safe_gym import Shield, System
 from safe_gym.support.arrays import Array, lattice
 
+from .referee import is_at_goal, surely_broken
+
 _POINTS_PER_AXIS = {1: 20_001, 2: 401, 3: 61}
 _DRAWS, _SAMPLES = 20_000, 1000
 
@@ -29,11 +31,18 @@ class Share(NamedTuple):
 
 
 def certified_share(shield: Shield, simulation: Any) -> Share:
-    """Among the states that meet the constraints, and where an episode has not ended."""
+    """Among the states that meet the constraints, and where an episode has not ended.
+
+    With no `simulation` to know the truth, it is among the observations that may meet them.
+    """
     # A tube searches for a plan at each point, so a lattice is too dear even with few states.
-    is_sampled = shield.method != "grid"
-    points = _drawn(shield.system) if is_sampled else _centres(shield.system)
-    points = points[simulation.is_safe(points) & ~simulation.is_at_goal(points)]
+    system, is_sampled = shield.system, shield.method != "grid"
+    points = _drawn(system) if is_sampled else _centres(system)
+    if simulation is None:
+        points = _as_observations(system, points)
+        points = points[~surely_broken(system, points).any(axis=1) & ~is_at_goal(system, points)]
+    else:
+        points = points[simulation.is_safe(points) & ~simulation.is_at_goal(points)]
     points = points[:_SAMPLES] if is_sampled else points
     value = float(np.mean(shield.contains(points))) if len(points) else 0.0
     return Share(value, len(points) if is_sampled else None)
@@ -48,6 +57,12 @@ def safe_share_of_box(simulation: Any) -> float:
 def _drawn(system: System) -> Array:
     low, high = system.state_box.T
     return np.random.default_rng(0).uniform(low, high, (_DRAWS, len(low)))
+
+
+def _as_observations(system: System, states: Array) -> Array:
+    low, high = system.signal_box.T
+    signals = np.random.default_rng(1).uniform(low, high, (len(states), len(low)))
+    return system.observation_of(states, signals)
 
 
 def _centres(system: System) -> Array:

@@ -13,11 +13,14 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecNormalize
 
 from safe_gym import Certificate, System
+from safe_gym.export import maps
 from safe_gym.export.graph import OPSET, Graph, Value, joined, where
 from safe_gym.export.grid import GridNodes
+from safe_gym.plant.maps import ActionMap, StateMap
 
 from ..training.layers import ActionScale, NoScale
 from ..wrappers.actions import Actions, ListedActions
+from ..wrappers.mapped_actions import MappedBox, MappedList
 from .policy import action_of
 
 _IR_VERSION = 8  # The oldest that has this opset, so that older runtimes read the file.
@@ -30,10 +33,15 @@ class Parts(NamedTuple):
     actions: Actions
     takes_masks: bool
     certificate: Certificate
+    state_map: StateMap | None = None  # That of [environment], if the agent uses it.
 
     @property
     def system(self) -> System:
         return self.certificate.problem.system
+
+    @property
+    def action_map(self) -> ActionMap | None:
+        return self.actions.map if isinstance(self.actions, MappedBox | MappedList) else None
 
     @property
     def observations(self) -> dict[str, Any]:
@@ -64,8 +72,13 @@ def _proposal(parts: Parts, graph: Graph, masks: Value | None) -> tuple[Any, Any
     ]
     chosen, scale = action_of(parts.policy, seen, masks), parts.scale
     is_number = (chosen == chosen).all(1)  # A runtime's Min and Max need not pass NaN on.
+    if isinstance(actions := parts.actions, MappedList):
+        strides = np.cumprod([1, *actions.counts[:0:-1]])[::-1]
+        return graph.lookup(actions.by_action, (chosen * strides).reduced("Sum", 1)), is_number
     if isinstance(scale, ActionScale):
         chosen = scale(chosen.clip(-1, 1)).astype(np.float64)
+    if parts.action_map is not None:
+        chosen = maps.nearest_inputs(parts.action_map, chosen)
     columns = []
     for index, values in enumerate(parts.system.input_values):
         column = chosen.take([index], 1)
@@ -76,29 +89,47 @@ def _proposal(parts: Parts, graph: Graph, masks: Value | None) -> tuple[Any, Any
     return joined(columns, 1), is_number
 
 
+def _states(parts: Parts, graph: Graph) -> Value:
+    if parts.state_map is None:
+        return Value(graph, "observation", np.float64)
+    shapes = {key: space.shape for key, space in parts.observations.items()}
+    return maps.states_of(parts.state_map, graph, shapes)
+
+
 def shielded_graph(parts: Parts) -> onnx.ModelProto:
     graph, masks = Graph(), None
-    shield = GridNodes(parts.certificate, Value(graph, "observation", np.float64))
+    shield = GridNodes(parts.certificate, _states(parts, graph))
     if parts.takes_masks and isinstance(parts.actions, ListedActions):
         masks = shield.at_place(parts.actions.masks(shield.allowed(parts.actions.every_input)))
     proposal, is_number = _proposal(parts, graph, masks)
     certified = shield.contains & is_number
     # With no proof there is no action, so that nobody can use one by mistake.
-    graph.name(where(certified.expanded(), shield.project(proposal), np.nan), "action")
+    action = inputs = where(certified.expanded(), shield.project(proposal), np.nan)
+    width, more = len(parts.system.input_names), []
+    if parts.action_map is not None:
+        graph.name(inputs, "inputs")
+        more, width = [_tensor("inputs", np.float64, width)], len(parts.action_map.formulas)
+        action = maps.actions_of(parts.action_map, inputs)
+        if isinstance(parts.actions, MappedList):
+            action = np.floor(action + 0.5)
+        action = where(certified.expanded(), action, np.nan)
+    graph.name(action, "action")
     graph.name(certified, "certified")
-    width = len(parts.system.input_names)
-    outputs = [_tensor("action", np.float64, width), _tensor("certified", bool)]
+    outputs = [_tensor("action", np.float64, width), _tensor("certified", bool), *more]
     return _model(parts, graph, [], outputs, "Hold `action` for dt, and only where `certified`.")
 
 
 def policy_graph(parts: Parts) -> onnx.ModelProto:
     graph, masks, inputs = Graph(), None, []
-    if parts.takes_masks:
+    if parts.takes_masks and isinstance(parts.actions, ListedActions):
         masks = Value(graph, "action_masks", bool)
-        inputs = [_tensor(masks.name, bool, sum(map(len, parts.system.input_values)))]
+        inputs = [_tensor(masks.name, bool, sum(parts.actions.counts))]
     proposal, is_number = _proposal(parts, graph, masks)
     graph.name(where(is_number.expanded(), proposal, np.nan), "proposal")
     outputs = [_tensor("proposal", np.float64, len(parts.system.input_names))]
+    if parts.state_map is not None:
+        graph.name(_states(parts, graph), "state")
+        outputs.append(_tensor("state", np.float64, len(parts.system.observation_names)))
     return _model(parts, graph, inputs, outputs, "NOT SHIELDED. Give `proposal` to a pilot.")
 
 

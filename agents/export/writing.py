@@ -10,6 +10,7 @@ from safe_gym.export.grid import obstacle
 from safe_gym.support import files
 
 from ..wrappers.guard import Guard
+from ..wrappers.mapped_actions import MappedBox
 from . import assembly, checking
 
 
@@ -20,11 +21,16 @@ def write(path: Path, parts: assembly.Parts, guard: Guard) -> list[Path]:
         raise SafeGymError(
             "a recurrent policy cannot be exported, as the graph has no memory. Use `predict`"
         )
+    if isinstance(parts.actions, MappedBox) and not parts.actions.map.is_affine:
+        raise SafeGymError(
+            "environment.action: a graph can find the inputs for a proposal only if this map is "
+            "affine. Put what is not into [dynamics], or use `predict`"
+        )
     parts.certificate.require_nonempty()
     for reason in guard.shield.void_reasons:
         warnings.warn(f"the exported shield has no guarantee: {reason}", stacklevel=3)
     why_apart = obstacle(parts.certificate)
-    if guard.state_map is not None:
+    if guard.own_state_map is not None:
         why_apart = why_apart or "its state map is Python code"
     if why_apart is None:
         data = assembly.shielded_graph(parts).SerializeToString()

@@ -64,6 +64,8 @@ def caveats(results: Results) -> list[str]:
         for method, runs in by_method(results).items()
         if runs[0]["void_reasons"]
     ]
+    if counted_by := results["settings"].get("violations_by"):
+        lines.append(f"Violations are counted by {counted_by}.")
     if counts := [run["share_samples"] for run in results["runs"] if "share_samples" in run]:
         lines.append(f"Certified shares are estimated from {min(counts):,} random safe states.")
     return lines

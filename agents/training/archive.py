@@ -94,7 +94,7 @@ def members_of(model: BaseAlgorithm, guard: Guard | None, details: Any) -> dict[
     if guard is not None:
         guard.flush()
         members[SHIELD_FILE] = shield_bytes(guard.shield)
-        members |= _state_map_members(guard.state_map)
+        members |= _state_map_members(guard.own_state_map)
     return members
 
 

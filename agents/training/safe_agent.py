@@ -13,6 +13,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 
 from safe_gym import SafeGymError, Shield
+from safe_gym.plant.maps import StateMap
 from safe_gym.support.files import PathLike
 
 from ..wrappers.guard import Guard
@@ -134,6 +135,7 @@ class SafeAgent(Agent):
             self.guard.actions,
             takes_masks(self.model),
             self.shield.certificate,
+            self.guard.state_map if isinstance(self.guard.state_map, StateMap) else None,
         )
         return writing.write(Path(path), parts, self.guard)
 

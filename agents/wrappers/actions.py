@@ -12,7 +12,7 @@ from gymnasium import spaces
 from safe_gym import SafeGymError, System
 from safe_gym.support.arrays import Array, as_rows, lattice
 
-_MOST_MASKED = 4096
+MOST_MASKED = 4096
 
 
 class BoxActions:
@@ -48,33 +48,43 @@ class ListedActions:
         self._space, self._first = space, np.reshape(space.start, -1)
         self._counts = np.array([len(values) for values in self._values])
 
+    @property
+    def counts(self) -> list[int]:
+        """How many values each entry of an action has."""
+        return [int(count) for count in self._counts]
+
     @cached_property
     def indices(self) -> Array:
-        if (count := math.prod(self._counts.tolist())) > _MOST_MASKED:
+        if (count := math.prod(self._counts.tolist())) > MOST_MASKED:
             raise SafeGymError(
                 f"action_masks must try every combination of the inputs' values, and takes at most "
-                f"{_MOST_MASKED:,}; this plant has {count:,}. Use an algorithm with no masks"
+                f"{MOST_MASKED:,}; this plant has {count:,}. Use an algorithm with no masks"
             )
         return lattice(map(np.arange, self._counts))
 
     @cached_property
     def every_input(self) -> Array:
-        pairs = zip(self._values, self.indices.T, strict=True)
-        return np.column_stack([values[column] for values, column in pairs])
+        return self._inputs_at(self.indices)
 
     def inputs(self, actions: Any) -> Array:
         given = np.asarray(actions)
         if given.dtype.kind in "iuf" and given.size and given.size % len(self._counts) == 0:
             index = given.reshape(-1, len(self._counts)) - self._first
             if ((index >= 0) & (index < self._counts) & (index == np.round(index))).all():
-                pairs = zip(self._values, index.T.astype(np.intp), strict=True)
-                return np.column_stack([values[column] for values, column in pairs])
+                return self._inputs_at(index.astype(np.intp))
         raise SafeGymError(f"actions must belong to {self._space}, got {given.tolist()!r:.80}")
 
-    def actions(self, inputs: Array) -> Array:
+    def _inputs_at(self, index: Array) -> Array:
+        pairs = zip(self._values, index.T, strict=True)
+        return np.column_stack([values[column] for values, column in pairs])
+
+    def _indices_of(self, inputs: Array) -> Array:
         pairs = zip(self._values, inputs.T, strict=True)
-        index = np.column_stack([np.abs(u[:, None] - values).argmin(1) for values, u in pairs])
-        return np.reshape(index + self._first, (-1, *self._space.shape)).astype(self._space.dtype)
+        return np.column_stack([np.abs(u[:, None] - values).argmin(1) for values, u in pairs])
+
+    def actions(self, inputs: Array) -> Array:
+        index = self._indices_of(inputs) + self._first
+        return np.reshape(index, (-1, *self._space.shape)).astype(self._space.dtype)
 
     def masks(self, allowed: Array) -> Array:
         """From a flag for each of `every_input` to one for each value, for MaskablePPO."""

@@ -11,12 +11,14 @@ import numpy as np
 from safe_gym import Certificate, SafeGymError, Shield, UncertifiedStateError
 from safe_gym.certificate import at_goal
 from safe_gym.pilot import EVERY, Pilots, past_horizon
+from safe_gym.plant import maps
 from safe_gym.support.arrays import Array, as_rows, choice, require_finite, require_same_length
 
 from ..patches.simulators import Simulators
 from . import order, precision
-from .actions import Actions, ListedActions, actions_of
+from .actions import Actions, ListedActions
 from .horizon import step_limits
+from .mapped_actions import actions_for
 from .staleness import StalenessWatch
 from .steering import Homing
 from .teacher import Teacher
@@ -63,7 +65,9 @@ class Guard:
     ) -> None:
         if not isinstance(check_dt, bool | np.bool_):
             raise SafeGymError(f"check_dt: must be True or False, got {check_dt!r:.60}")
-        self.shield, self.state_map, self.learn = shield, state, learn
+        stated = shield.system.environment.state_map if shield.system.environment else None
+        self.shield, self.learn = shield, learn
+        self.state_map: StateMap | None = stated if state is None else state
         self.check_dt = bool(check_dt)
         self.outside = choice(outside, ("error", "best-effort"), "outside")
         # While exploring: the shield that acts in its place, or None if a user's policy does.
@@ -98,8 +102,9 @@ class Guard:
         copies: int = 1,
     ) -> None:
         """Check the environment that this will guard, given one copy's actions and observations."""
-        order.require_plant_units(layers, self.state_map is not None)
-        self.actions = actions_of(self.shield.system, spaces[0])
+        layers = order.without_stated_layers(layers, self.shield.system, self.own_state_map is None)
+        order.require_plant_units(layers, self.own_state_map is not None)
+        self.actions = actions_for(self.shield.system, spaces[0])
         order.require_observable(self.shield.system, spaces[1], self.state_map is not None)
         simulators = Simulators(env)
         check = check_for(self.shield.system, simulators, ask) if self.check_dt else None
@@ -108,6 +113,11 @@ class Guard:
         precision.require_fine_type(self.shield, spaces[1].dtype, "observations")
         self._start_certified = bool(ask("start_certified"))
         self._make_room(copies)
+
+    @property
+    def own_state_map(self) -> StateMap | None:
+        """The user's function, if one stands in for the map of the plant's [environment]."""
+        return None if isinstance(self.state_map, maps.StateMap) else self.state_map
 
     @property
     def options(self) -> dict[str, Any]:

@@ -43,6 +43,22 @@ def vec_layer_names(venv: Any) -> list[str]:
     return layer_names(venv, "venv") + remote_layer_names(venv.env_method("__str__"))
 
 
+def without_stated_layers(names: Iterable[str], system: System, uses_its_map: bool) -> list[str]:
+    """Less the wrappers that are part of the plant's [environment], which its maps allow for."""
+    names, environment, allowed = list(names), system.environment, set[str]()
+    if environment is None:
+        return names
+    if environment.state_map and uses_its_map:
+        allowed |= set(_family(gymnasium.ObservationWrapper)) - _HIDES_THE_STATE
+    if environment.action_map:
+        allowed |= set(_family(gymnasium.ActionWrapper)) - {"StickyAction"}
+    if allowed.isdisjoint(names):
+        return names
+    with environment.make() as stated:
+        allowed.intersection_update(layer_names(stated))
+    return [name for name in names if name not in allowed]
+
+
 def require_plant_units(names: Iterable[str], has_state_map: bool) -> None:
     changes_actions = _CHANGES_ACTIONS.union(_family(gymnasium.ActionWrapper, VectorActionWrapper))
     changes_states = set(_HIDES_THE_STATE)
@@ -81,5 +97,6 @@ def require_observable(system: System, observations: Any, has_state_map: bool) -
     if not has_state_map and observations.shape != (states,):
         raise SafeGymError(
             f"observations have shape {observations.shape}, but the plant has {states} state(s). "
-            "Pass state=, a function from an observation to the state"
+            "Pass state=, a function from an observation to the state, or give `state` under "
+            "[environment]"
         )

@@ -45,7 +45,7 @@ class VecShieldWrapper(VecEnvWrapper):
         """Change the shield. Reset after calling it."""
         old = self.guard
         old.teacher.finish()
-        self._attach(Guard(shield, old.state_map, learn, old.outside, old.check_dt))
+        self._attach(Guard(shield, old.own_state_map, learn, old.outside, old.check_dt))
 
     def _attach(self, guard: Guard) -> None:
         self.guard, venv = guard, self.venv

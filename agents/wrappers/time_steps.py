@@ -6,20 +6,26 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from numbers import Integral, Real
+from numbers import Integral
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from safe_gym import SafeGymError, System
+from safe_gym.plant.shown_step import (
+    CLEAR,
+    DOUBTFUL,
+    MUJOCO,
+    attribute,
+    is_duration,
+    is_time_constant,
+    steps_of,
+)
 
 from ..patches.nesting import is_from_a_library, layers
 from ..patches.simulators import Simulators
 
-_OWN_PLANT, _MUJOCO = "system.dt", "model.opt.timestep * frame_skip"
-# In order of trust. The doubtful ones also name clocks, counters, torques and time constants.
-_CLEAR = ("control_dt", "step_dt", "dt")
-_DOUBTFUL = ("control_timestep", "time_step", "timestep", "delta_t", "sample_time", "tau")
-STEP_NAMES = frozenset((*_CLEAR, *_DOUBTFUL, "frame_skip"))
+_OWN_PLANT = "system.dt"
+STEP_NAMES = frozenset((*CLEAR, *DOUBTFUL, "frame_skip"))
 
 _SUBSTEPS = re.compile("skip|repeat|sub_?steps|decimation|_per_", re.IGNORECASE)
 _REPEATS = re.compile("skip|repeat", re.IGNORECASE)
@@ -37,38 +43,17 @@ class TimeStepError(SafeGymError):
     """The simulator's step is not the plant's."""
 
 
-def _attribute(holder: Any, *names: str) -> Any:
-    for name in names:
-        try:
-            holder = getattr(holder, name)
-        except Exception:  # A property may need a simulator that has not started.
-            return None
-    return holder
-
-
-def _is_duration(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
-
-
 def _counts(layer: Any, names: re.Pattern[str] | None = None) -> set[int]:
     return {
         int(value)
         for name, value in (*vars(type(layer)).items(), *vars(layer).items())
-        if isinstance(value, Integral) and _is_duration(value) and (not names or names.search(name))
+        if isinstance(value, Integral) and is_duration(value) and (not names or names.search(name))
     }
 
 
 def _steps_of(layer: Any, is_simulator: bool) -> dict[str, float]:
-    own = _attribute(layer, "system")
-    found = {_OWN_PLANT: own.dt} if isinstance(own, System) else {}
-    found |= {name: _attribute(layer, name) for name in _CLEAR}
-    if is_simulator:
-        parts = _attribute(layer, "model", "opt", "timestep"), _attribute(layer, "frame_skip")
-        if all(map(_is_duration, parts)):
-            found[_MUJOCO] = math.prod(parts)
-        doubtful = ((name, _attribute(layer, name)) for name in _DOUBTFUL)
-        found |= {name: value for name, value in doubtful if not isinstance(value, Integral)}
-    return {name: float(value) for name, value in found.items() if _is_duration(value)}
+    own = attribute(layer, "system")
+    return ({_OWN_PLANT: own.dt} if isinstance(own, System) else {}) | steps_of(layer, is_simulator)
 
 
 def shown_by(env: Any) -> Shown:
@@ -78,7 +63,7 @@ def shown_by(env: Any) -> Shown:
         if steps := _steps_of(layer, layer is stack[-1]):
             first = next(iter(steps.values()))
             # Elsewhere than in MuJoCo, a count of substeps may divide the step or multiply it.
-            is_whole = _OWN_PLANT in steps or steps.get(_MUJOCO) == first
+            is_whole = _OWN_PLANT in steps or steps.get(MUJOCO) == first
             own = {1} if is_whole else {1} | _counts(layer, _SUBSTEPS)
             return Shown(steps, {a * b for a in multiples for b in own})
         if not is_from_a_library(layer):
@@ -88,15 +73,6 @@ def shown_by(env: Any) -> Shown:
     return Shown({}, multiples)
 
 
-def _is_in_dynamics(system: System, name: str, value: float) -> bool:
-    """Then it is a time constant, and no step."""
-    keys = system.to_dict()
-    text = " ".join(str(keys.get(key, "")) for key in ("dynamics", "definitions"))
-    numbers = map(float, re.findall(r"\d*\.?\d+(?:[eE][-+]?\d+)?", text))
-    is_named = re.search(rf"\b{name}\b", text) is not None
-    return is_named or any(math.isclose(x, y) for x in numbers for y in (value, 1 / value))
-
-
 class TimeStepCheck:
     """Made from what each simulator first shows, which it checks."""
 
@@ -104,9 +80,11 @@ class TimeStepCheck:
         self._system, self._has_warned = system, False
         # A clock or a torque starts at 0, and so is not among the names that are first shown.
         seen = {pair for shown in first if shown for pair in shown.steps.items()}
-        self._names = {_OWN_PLANT, _MUJOCO, *_CLEAR}
+        self._names = {_OWN_PLANT, MUJOCO, *CLEAR}
+        keys = system.to_dict()
+        equations = f"{keys['dynamics']} {keys.get('definitions')}"
         for name, value in seen:
-            if name != "tau" or not _is_in_dynamics(system, name, value):
+            if not is_time_constant(name, value, equations):
                 self._names.add(name)
         self.require(first)
 

@@ -72,6 +72,12 @@ OPERATIONS: dict[str, Operation] = {
     "exp": _increasing(np.exp, lambda y, _: y),
     "log": _increasing(np.log, lambda _, x: x**-1),
     "sqrt": _increasing(np.sqrt, lambda _, x: x**-0.5 / 2),
+    # Only a map from a simulator's observation holds this, and no proof reads one.
+    "atan2": Operation(
+        np.arctan2,
+        lambda *_: Interval(-3.2, 3.2),
+        lambda _, y, x: (x / (x**2 + y**2), -y / (x**2 + y**2)),
+    ),
     # Only derivatives hold these two.
     "sign": Operation(np.sign, interval.sign, lambda _, x: (apply("spike", x),), ODD),
     "spike": Operation(np.zeros_like, interval.spike, lambda y, _: (y,), EVEN),

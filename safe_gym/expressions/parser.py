@@ -36,7 +36,11 @@ def plain(text: str) -> str:
 
 
 def parse(
-    text: object, symbols: Mapping[str, Node], key: str, refused: Mapping[str, str] | None = None
+    text: object,
+    symbols: Mapping[str, Node],
+    key: str,
+    refused: Mapping[str, str] | None = None,
+    functions: Mapping[str, int] = FUNCTIONS,
 ) -> Formula:
     """Read an expression in `symbols`. An error starts with `key`, and may quote `refused`."""
     if not isinstance(text, str):
@@ -46,7 +50,7 @@ def parse(
             raise SafeGymError(
                 f"the expression is longer than the limit of {MAX_LENGTH} characters"
             )
-        return Formula(_Parser(plain(text), symbols, refused or {}).whole())
+        return Formula(_Parser(plain(text), symbols, refused or {}, functions).whole())
     except SafeGymError as error:
         raise SafeGymError(f"{key}: {error}") from None
 
@@ -78,10 +82,16 @@ def _require_small(base: Node, exponent: Node) -> None:
 
 
 class _Parser:
-    def __init__(self, text: str, symbols: Mapping[str, Node], refused: Mapping[str, str]) -> None:
+    def __init__(
+        self,
+        text: str,
+        symbols: Mapping[str, Node],
+        refused: Mapping[str, str],
+        functions: Mapping[str, int],
+    ) -> None:
         self._tokens: list[str] = _TOKEN.findall(text)[::-1]
         self._symbols = {"pi": _constant(math.pi), "\u03c0": _constant(math.pi), **symbols}
-        self._refused = refused
+        self._refused, self._functions = refused, functions
         self._depth = 0
 
     def whole(self) -> Node:
@@ -133,9 +143,10 @@ class _Parser:
             raise self._unexpected("a number, a name or a bracket")
         name = self._tokens.pop()
         if self._take("("):
-            if name not in FUNCTIONS:
-                raise SafeGymError(f"unknown function '{name}'. {suggestion(name, FUNCTIONS)}")
-            return _applied(name, *self._arguments(name, FUNCTIONS[name]))
+            if name not in self._functions:
+                hint = suggestion(name, self._functions)
+                raise SafeGymError(f"unknown function '{name}'. {hint}")
+            return _applied(name, *self._arguments(name, self._functions[name]))
         if name in self._refused:
             raise SafeGymError(f"unknown symbol '{name}': {self._refused[name]}")
         if name not in self._symbols:

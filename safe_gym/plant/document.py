@@ -13,7 +13,7 @@ PLANT_FORMAT = 3
 MAX_FILE_BYTES = 100_000
 
 _OPTIONS = (
-    *("name", "cells", "wraps", "model_error", "simulation"),
+    *("name", "cells", "wraps", "model_error", "simulation", "environment"),
     *("unknowns", "parameters", "disturbances", "signals", "sensors", "definitions"),
 )
 _SAFETY_OPTIONS = ("barrier_rate", "lyapunov", "lyapunov_rate", "goal", "horizon")
@@ -49,6 +49,10 @@ def split_plant(text: str) -> tuple[dict[str, Any], dict[str, Any] | None]:
         raise SafeGymError(f"not valid TOML: {error}") from None
     version = whole(document.pop("format", PLANT_FORMAT), "format")
     require_format({"kind": "plant", "format": version}, "plant", PLANT_FORMAT)
+    if "environment" in document:
+        document.setdefault("dt", None)  # The simulator may show it.
+        if "simulation" in document:
+            raise SafeGymError("give one simulator: either [environment] or [simulation]")
     required = ("time", "dt", "states", "inputs", "dynamics", "safety")
     arguments = schema.keyed(document, "", required, _OPTIONS)
     arguments |= schema.keyed(arguments.pop("safety"), "safety", ["constraints"], _SAFETY_OPTIONS)

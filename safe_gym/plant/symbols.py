@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import SafeGymError
 from ..expressions.domain import require_defined
 from ..expressions.formula import Formula
-from ..expressions.graph import variable
+from ..expressions.graph import Node, variable
 from ..expressions.parser import parse
 from ..expressions.periodic import require_periodic
 from ..support.arrays import Array
@@ -32,6 +32,11 @@ class Symbols:
             formula = parse(text, self._meanings, f"definitions.{name}", refused)
             self._meanings[name] = formula.node
             self._uses[name] = {names[index] for index in formula.variables}
+
+    @property
+    def constants(self) -> dict[str, Node]:
+        """The definitions that use no variable."""
+        return {name: node for name, node in self._meanings.items() if not self._uses[name]}
 
     def read(self, text: object, key: str, allowed: Iterable[str]) -> Formula:
         """Parse an expression in the variables `allowed`, and check that it is always defined."""

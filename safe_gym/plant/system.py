@@ -19,6 +19,7 @@ from ..support.files import PathLike, blaming
 from . import actuators, schema, variables
 from . import sensors as sensing
 from .document import read_plant_text, split_plant
+from .environment import Environment
 from .roles import Roles
 from .symbols import Symbols
 from .unknown import read_unknown
@@ -41,7 +42,7 @@ class System:
     def __init__(
         self,
         *,
-        dt: float,
+        dt: float | None = None,
         states: Mapping[str, Sequence[float]],
         inputs: Mapping[str, Sequence[float] | Mapping[str, Any]],
         dynamics: Mapping[str, str],
@@ -53,6 +54,7 @@ class System:
         sensors: Mapping[str, float | Mapping[str, Any]] | None = None,
         model_error: float | Mapping[str, float] | None = None,
         definitions: Mapping[str, str | float] | None = None,
+        environment: Mapping[str, Any] | None = None,
         wraps: Sequence[str] | None = None,
         goal: str | None = None,
         horizon: int | None = None,
@@ -65,6 +67,10 @@ class System:
     ) -> None:
         self.name = str(name)
         self.time = choice(time, ("continuous", "discrete"), "time")
+        self.environment = None if environment is None else Environment(environment)
+        if dt is None and self.environment is not None:
+            # A map's own numbers may well hold its step.
+            dt = self.environment.step_length(f"{dynamics} {definitions}" * (time != "discrete"))
         self.dt = positive(dt, "dt")
         self.state_names, self.state_box = axes = variables.ranges(states, "states", 1, MAX_STATES)
         self.turns = variables.turns(wraps, axes)
@@ -111,6 +117,9 @@ class System:
         self._read_constraints(conditions)
         self.lyapunov = None if lyapunov is None else self.formula(lyapunov, "safety.lyapunov")
         self.goal = None if goal is None else self.formula(goal, "safety.goal", self.signal_names)
+        if self.environment is not None:
+            observed = self.observation_names
+            self.environment.read_maps(observed, self._symbols, self.roles, self.input_box)
 
     def _read_uncertain(self, unknowns: object, parameters: object, disturbances: object) -> None:
         tables = schema.named(unknowns, "unknowns", 0, MAX_UNKNOWNS)
@@ -203,6 +212,7 @@ class System:
             },
             "wraps": [states[axis] for axis in np.flatnonzero(self.turns)],
             "horizon": self.horizon,
+            "environment": self.environment and self.environment.to_table(),
         }
         return {
             "name": self.name,
