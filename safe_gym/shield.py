@@ -17,6 +17,7 @@ from .learning.belief import Belief
 from .learning.from_measurements import Measured
 from .learning.sample_checks import readable_box, require_samples
 from .learning.transitions.causes import FEWEST_TO_JUDGE, Usage
+from .learning.transitions.observed import Observed, with_hidden
 from .learning.transitions.steps import Steps
 from .learning.transitions.structure import require_measurable
 from .pilot import Pilot
@@ -144,8 +145,10 @@ class Shield:
     ) -> None:
         """Learn from values of the unknowns with fresh noise. Call `certify` to use them.
 
-        `bias` bounds any error that is not noise, such as rounding: one number for each unknown,
-        or a row of them for each sample. An infinite one leaves that value out.
+        states: the observation at which each sample was taken.
+        measurements: a value of each unknown, for each sample.
+        bias: bounds any error that is not noise, such as rounding: one number for each unknown,
+            or a row of them for each sample. An infinite one leaves that value out.
         """
         rows, values, errors = arguments.measured(self.system, states, measurements, bias)
         self.take_measurements(rows, values, None, errors)
@@ -154,6 +157,10 @@ class Shield:
         self, states: Array, values: Array, origin: replay.Origin | None, bias: Array | None = None
     ) -> None:
         """`observe`, for arrays of the right shape that the caller gives up."""
+        system = self.system
+        if system.observation_names != system.state_names:
+            measured = states[:, : np.count_nonzero(system.is_measured)]
+            states = with_hidden(system, measured, system.state_box.mean(axis=1))
         require_samples(self._readable, states, values)
         bias = np.zeros(values.shape) if bias is None else bias
         with self.lock:
@@ -167,24 +174,29 @@ class Shield:
         *,
         precision: ArrayLike | None = None,
         continues: ArrayLike = True,
+        episode_starts: ArrayLike = False,
     ) -> int:
         """Learn from executed actions, each held for dt, counting the bias of doing so.
 
-        states, actions, next_states: a row of each for every step.
-        precision: a bound on the error of each state, then of each input, for all steps or in a
-            row for each. float32 is always allowed for.
+        states, next_states: the observations before and after each step.
+        actions: what was issued at each step, even if it acts only after a `delay`.
+        precision: a bound on the error of each entry of an observation, then of each input, for
+            all steps or in a row for each. float32 is always allowed for.
         continues: a step that starts at the reading where the one before ended is taken to follow
-            it, unless its entry here is False.
+            it, unless its entry here is False. The one before may be the last of the last call.
+        episode_starts: which steps are the first after a reset. Only for those are the `start` of
+            an input and of a hidden state used.
 
         Returns the number used. A step that may have touched the edge of the box is skipped. If
         almost none so far were of use, it warns once, with the cause.
         """
-        steps = arguments.stepped(self.system, states, actions, next_states, precision, continues)
+        given = states, actions, next_states, precision, continues, episode_starts
+        steps = arguments.stepped(self.system, *given)
         return self.take_transitions(steps, warns_after=FEWEST_TO_JUDGE).used
 
     def take_transitions(
         self,
-        steps: Steps,
+        steps: Observed | Steps,
         origin: replay.Origin | None = None,
         is_counted: bool = True,
         warns_after: int | None = None,

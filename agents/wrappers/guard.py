@@ -194,7 +194,7 @@ class Guard:
 
     def admit(self, states: Array, rows: Any = EVERY) -> None:
         """Check states that a reset gave."""
-        self.teacher.note_jump(rows)
+        self.teacher.note_reset(rows)
         self._steps[rows] = 0
         if len(states) == len(self.has_proof):
             self.teacher.end_episodes()

@@ -9,7 +9,8 @@ import numpy as np
 
 from safe_gym import Shield
 from safe_gym.learning import replay
-from safe_gym.learning.transitions.steps import Steps
+from safe_gym.learning.from_measurements import hidden_arguments
+from safe_gym.learning.transitions.observed import Observed, Run, float32_rounding
 from safe_gym.learning.transitions.structure import structure
 from safe_gym.plant.unknown import SlopeUnknown
 from safe_gym.support.arrays import Array, as_rows, require_finite, require_same_length
@@ -31,9 +32,16 @@ class Teacher:
             unknown.noise is not None for unknown in system.unknowns
         )
         self._always_needs_steps = bool(system.parameter_names) or any(
-            isinstance(unknown, SlopeUnknown) for unknown in system.unknowns
+            isinstance(unknown, SlopeUnknown) or hidden_arguments(system, unknown)
+            for unknown in system.unknowns
         )
-        self._least_batch = copies * _RUN_WITH_SENSORS if system.sensor_errors.any() else 0
+        needs_runs = structure(system).needs_runs
+        self._least_batch = copies * _RUN_WITH_SENSORS * (system.sensor_errors.any() or needs_runs)
+        self._has_memory = needs_runs or bool(system.delays.any())
+        self._runs = [Run(system) for _ in range(copies)]
+        # For each copy: whether its next step is an episode's first; the episode last flushed.
+        self._is_reset, self._flushed = np.zeros(copies, bool), np.full(copies, -1)
+        self._are_first: list[Array] = []
         self._shield, self._steps = shield, 0
         self._is_replaying = self._has_warned = False
         self._episodes = np.zeros(copies, np.int64)
@@ -53,12 +61,19 @@ class Teacher:
     def note_jump(self, rows: Any) -> None:
         """These copies' next steps do not continue their last."""
         self._episodes[rows] += 1
+        self._is_reset[rows] = False
+
+    def note_reset(self, rows: Any) -> None:
+        """These copies' next steps begin episodes."""
+        self._episodes[rows] += 1
+        self._is_reset[rows] = True
 
     def record(
         self, rows: Any, states: Array, inputs: Array, next_states: Any, measurements: Any
     ) -> None:
         """Learn from real steps of these copies. `next_states` is None if they may be resets.
 
+        The states are observations, and the inputs those that were issued.
         Give every step that was taken, however it ended: an average must account for each.
         """
         if not (self._has_work and len(states)):
@@ -68,11 +83,11 @@ class Teacher:
         if is_measured:
             self._measure(copies, states, measurements)
         is_lost, was_needed = next_states is None, self._always_needs_steps
-        if is_lost:
-            self.note_jump(rows)
         if (is_lost and not self._averages) or (
             is_measured and not (was_needed or self._is_replaying)
         ):
+            if is_lost or self._has_memory:
+                self.note_jump(rows)
             return
         if is_lost:
             next_states = np.full(states.shape, np.nan)
@@ -82,6 +97,11 @@ class Teacher:
             self.flush()
         parts = states, inputs, next_states, copies, self._episodes[rows]
         self._waiting.append(tuple(part.copy() for part in parts))
+        if self._has_memory:
+            self._are_first.append(self._is_reset[copies])
+            self._is_reset[copies] = False
+        if is_lost:  # Only now, so that the loss does not hide what acted in the step.
+            self.note_jump(rows)
         if self._averages:
             # Whether a measurement comes may depend on the outcome, so it must not pick the steps.
             self._always_needs_steps = True
@@ -137,13 +157,19 @@ class Teacher:
         *steps, copies, episodes = map(np.concatenate, zip(*waiting, strict=True))
         order = np.argsort(copies, kind="stable")
         copies, episodes = copies[order], episodes[order]
-        continues = (np.diff(copies, prepend=-1) == 0) & (np.diff(episodes, prepend=-1) == 0)
+        present, firsts, counts = np.unique(copies, return_index=True, return_counts=True)
+        continues = np.diff(episodes, prepend=-1) == 0
+        continues[firsts] = (episodes[firsts] == self._flushed[present]) & self._has_memory
+        self._flushed[present] = episodes[firsts + counts - 1]
+        runs = [(self._runs[copy], count) for copy, count in zip(present, counts, strict=True)]
+        flags, self._are_first = self._are_first, []
+        is_first = np.concatenate(flags)[order] if flags else np.zeros(len(order), bool)
         states, inputs, next_states = (part[order] for part in steps)
         flags, self._are_averaged = self._are_averaged, []
         is_averaged = np.concatenate(flags)[order] if flags else False
         system, origin = self._shield.system, (self._streams, copies)
-        parts = states, inputs, next_states, system.precision, continues
-        observed = Steps.observed(system, *parts, is_averaged=is_averaged)
+        parts = states, inputs, next_states, float32_rounding(system), continues, is_first
+        observed = Observed(*parts, is_averaged, runs)
         is_counted = not self._waiting_are_measured
         warns_after = _FEWEST_TO_JUDGE if is_counted or system.parameter_names else None
         self._shield.take_transitions(observed, origin, is_counted, warns_after)

@@ -1,24 +1,36 @@
 """From what a user gives `observe` or `observe_transitions` to arrays of the right shape."""
 
+import warnings
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import SafeGymError
 from ..plant.system import System
 from ..support.arrays import Array, as_rows, finite_rows, require_finite, require_same_length
-from .transitions.steps import Steps
+from .from_measurements import hidden_arguments
+from .transitions.observed import Observed, float32_rounding
 
 
 def measured(
     system: System, states: ArrayLike, measurements: ArrayLike, bias: ArrayLike | None
 ) -> tuple[Array, Array, Array]:
     """New arrays, with a row of each for every sample."""
-    rows, _ = as_rows(states, system.state_names, "states")
+    rows, _ = as_rows(states, system.observation_names, "states")
     values, _ = as_rows(measurements, system.unknown_names, "measurements")
     require_same_length(rows, values, "measurements")
     for unknown in system.unknowns:
         if unknown.noise is None:
             raise SafeGymError(f"unknowns.{unknown.name}.noise: give it, to use measurements")
+    for unknown in system.unknowns:
+        if hidden := hidden_arguments(system, unknown):
+            message = (
+                f"measurements of {unknown.name} cannot be placed, as it depends on {hidden[0]}, "
+                "which is not measured. It is learned from transitions"
+            )
+            if all(hidden_arguments(system, each) for each in system.unknowns):
+                raise SafeGymError(message)
+            warnings.warn(message, stacklevel=3)
     errors = np.zeros(values.shape)
     if bias is not None:
         errors += _sizes(bias, system.unknown_names, len(rows), "bias")
@@ -32,19 +44,31 @@ def stepped(
     next_states: ArrayLike,
     precision: ArrayLike | None,
     continues: ArrayLike,
-) -> Steps:
-    before, _ = finite_rows(states, system.state_names, "states")
+    episode_starts: ArrayLike,
+) -> Observed:
+    before, _ = finite_rows(states, system.observation_names, "states")
     held, _ = finite_rows(actions, system.input_names, "actions")
-    after, _ = finite_rows(next_states, system.state_names, "next_states")
+    after, _ = finite_rows(next_states, system.observation_names, "next_states")
     require_same_length(before, held, "actions")
     require_same_length(before, after, "next_states")
-    error = system.precision
+    error = float32_rounding(system)
     if precision is not None:
-        names = system.state_names + system.input_names
+        names = system.observation_names + system.input_names
         error = np.maximum(error, _sizes(precision, names, len(before), "precision"))
-    if np.shape(continues) not in ((), (len(before),)):
-        raise SafeGymError(f"continues: give one flag for each step, got {np.shape(continues)}")
-    return Steps.observed(system, before, held, after, error, continues)
+    follows = _flags(continues, len(before), "continues")
+    is_first = _flags(episode_starts, len(before), "episode_starts")
+    if len(before) > 1 and not np.ndim(episode_starts) and is_first[0]:
+        raise SafeGymError(
+            "episode_starts: True would make each of these steps the first of an episode. Give "
+            "one flag for each step"
+        )
+    return Observed(before, held, after, error, follows, is_first)
+
+
+def _flags(values: ArrayLike, steps: int, what: str) -> Array:
+    if np.shape(values) not in ((), (steps,)):
+        raise SafeGymError(f"{what}: give one flag for each step, got {np.shape(values)}")
+    return np.full(steps, values, bool)
 
 
 def _sizes(values: ArrayLike, names: tuple[str, ...], samples: int, what: str) -> Array:

@@ -20,6 +20,7 @@ from .from_measurements import FromMeasurements, Measured
 from .from_transitions import FromTransitions, Lender
 from .gp.band import Band
 from .transitions.causes import Usage
+from .transitions.observed import Observed, Run, as_steps, signal_refutation
 from .transitions.parameters import Parameters
 from .transitions.steps import Steps
 from .transitions.structure import structure
@@ -72,11 +73,15 @@ class Belief:
         self._steps.recent = Steps.stored(system, _prefixed(stored, "recent_"))
         self._steps.losses = shaped(stored.get("losses", np.zeros(2)), (2,), np.float64)
         self._steps.budget = shaped(stored.get("budget", self._steps.budget), (2,), np.int64).copy()
+        self._run = Run(system, _prefixed(stored, "run_"))
         self.logged_rows = stored.get("logged_rows", np.empty(0, np.uint64))
         self._steps.refutation = str(stored.get("refutation", ""))
         self.count, tightened = map(int, stored.get("samples", (0, 0)))
         # `revision` moves on with all data, counted or not.
         self.revision, self._tightened = 0, -int(stored.get("is_loose", tightened < self.count))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_run": Run(state["_system"])} | state)
 
     def to_arrays(self) -> dict[str, Any]:
         self._measurements.absorb()
@@ -88,6 +93,7 @@ class Belief:
             "losses": self._steps.losses,
             "budget": self._steps.budget,
             **{f"recent_{name}": part for name, part in self._steps.recent.to_arrays().items()},
+            **{f"run_{name}": part for name, part in self._run.to_arrays().items()},
         }
         for index, estimator in enumerate(self._estimators):
             arrays |= {f"gp{index}_{name}": part for name, part in estimator.to_arrays().items()}
@@ -99,9 +105,17 @@ class Belief:
         self.count, self.revision = self.count + len(batch.states), self.revision + 1
 
     def add_steps(
-        self, steps: Steps, origin: replay.Origin | None, is_counted: bool, lend: Lender
+        self, steps: Observed | Steps, origin: replay.Origin | None, is_counted: bool, lend: Lender
     ) -> Usage:
         """Learn from transitions. `lend` gives an integrator for those that need one."""
+        if isinstance(steps, Observed):
+            if not len(steps.actions):
+                return Usage.of()
+            if refutation := signal_refutation(self._system, steps):
+                self._steps.refutation = self._steps.refutation or refutation
+                self.revision += 1
+                return Usage.of()
+            steps = as_steps(self._system, steps, self._run)
         before, usage = self.parameters.box, self._steps.add(steps, origin, lend)
         self.count += usage.used * is_counted
         self.revision += bool(usage.used or (self.parameters.box != before).any())

@@ -79,10 +79,11 @@ class FromLongHolds:
     def _bisect(self, sample: Steps, substeps: int, finest: float, floor: float) -> bool:
         """Drop the pieces of wide ranges that cannot explain a step. Says if that gained."""
         system, box, tried = self.known.system, self._parameters.box, 0
-        left, hull = [(-pieces.spans(system, box).max(initial=0.0), tried, box)], box
+        left, hull = [(-pieces.lasting_spans(system, box).max(initial=0.0), tried, box)], box
         floor = (floor + self._budget[0]) / 2  # A search that fails must leave some for the next.
         while -left[0][0] > finest and self._budget[0] > floor:
-            for piece in pieces.halves(system, heapq.heappop(left)[-1]):
+            widest = heapq.heappop(left)[-1]
+            for piece in pieces.halves(widest, pieces.lasting_spans(system, widest).argmax()):
                 tried += 1
                 rows = np.arange(tried, tried + _STEPS_FOR_A_PIECE) % len(sample.states)
                 supposed = self.known._replace(parameters=piece)
@@ -91,7 +92,7 @@ class FromLongHolds:
                 )
                 self._budget[0] -= found.substeps
                 if not found.is_impossible.any():
-                    heapq.heappush(left, (-pieces.spans(system, piece).max(), tried, piece))
+                    heapq.heappush(left, (-pieces.lasting_spans(system, piece).max(), tried, piece))
             if not left:
                 raise set_membership.parameters_refuted(self.known)
             boxes = np.array([piece for *_, piece in left])

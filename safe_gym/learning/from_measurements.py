@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..plant.system import System
+from ..plant.unknown import AnyUnknown
 from ..support.arrays import Array
 from ..support.threads import one_blas_thread
 from . import replay
@@ -22,6 +23,11 @@ class Measured(NamedTuple):
     values: Array
     bias: Array
     origin: replay.Origin | None
+
+
+def hidden_arguments(system: System, unknown: AnyUnknown) -> list[str]:
+    """With any of these, nobody knows where a measurement of it was taken."""
+    return [system.state_names[axis] for axis in unknown.axes if not system.is_measured[axis]]
 
 
 def _joined(parts: Any) -> Array:
@@ -64,6 +70,8 @@ class FromMeasurements:
         states = np.clip(system.wrapped(batch.states), *system.state_box.T)
         misplaced = system.prior_slopes @ system.reading_error
         for index, unknown in enumerate(system.unknowns):
+            if hidden_arguments(system, unknown):
+                continue
             points, values = states[:, unknown.axes], batch.values[:, index]
             estimator, bias = self._estimators[index], batch.bias[:, index]
             kept, noise = bias < np.inf, (unknown.noise or 0.0) * replay.doubt(origin, index)

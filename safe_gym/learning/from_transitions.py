@@ -87,14 +87,17 @@ class FromTransitions:
         """Returns a `Cause` for each step."""
         shape, count = structure(self._system), len(steps.states)
         ends = steps.states, steps.next_states, steps.error
+        if not self._system.is_measured.all():
+            return np.full(count, Cause.SPARED)
         if not shape.formulas:
             return np.where(regressors.stays_inside(self._system, *ends), Cause.USED, Cause.WALL)
         try:
             review = self._take_direct(steps) if shape.is_direct else self._take_jointly(steps)
-            causes = review.causes[-count:]
+            is_late = steps.has_unknown_input(self._system) & (review.causes[-count:] != Cause.USED)
+            causes = np.where(is_late, Cause.LATE, review.causes[-count:])
             if review.needs_integrating and not self.refutation:
                 is_open = (review.is_long[-count:] | ~is_used(causes)) & steps.may_integrate
-                is_open &= causes != Cause.INPUT
+                is_open &= (causes != Cause.INPUT) & ~is_late
                 rows = np.flatnonzero(is_open & regressors.stays_inside(self._system, *ends))
                 if len(rows):
                     causes[rows] = self._integrate(steps.take(rows), causes[rows], lend)

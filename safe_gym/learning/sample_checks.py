@@ -11,7 +11,7 @@ _LARGEST_MEASUREMENT = 1e100
 
 
 def readable_box(system: System) -> Array:
-    """Where a state of the box may be observed."""
+    """Where a state of the box may be read."""
     rounding = 2 * system.precision[: len(system.state_box)]
     reach = np.where(system.turns, 1e6 * system.turns, system.sensor_errors + rounding)
     return np.asarray(system.state_box + np.outer(reach, [-1, 1]))

@@ -66,7 +66,7 @@ def test_a_missing_measurement_does_not_pick_the_steps(monkeypatch):
     )
     taught(counter, 200, lambda _: True, np.logical_not)
     x, _, _, ended = counter.steps(200)
-    averaged = np.concatenate([steps.states[steps.is_averaged, 0] for steps in batches])
+    averaged = np.concatenate([steps.observations[steps.is_averaged, 0] for steps in batches])
     assert np.array_equal(averaged, x[ended.argmax() + 1 :])
 
 

@@ -60,7 +60,7 @@ def terms(known: Knowledge, steps: Steps, doubt: Array) -> Terms:
     foreseen = foreseen._replace(noise=foreseen.noise * doubt[:, None, None])
     planned, seen = (
         strips.linearised(system, foreseen, outcome_of(system, start, end))
-        for end in (start, steps.boxes(system)[2])
+        for end in (start.widened(system.model_error), steps.boxes(system)[2])
     )
     box = system.disturbance_box
     middle = box.sum(axis=1) / np.maximum(np.ptp(box, axis=1), 1e-300) / doubt[:, None]

@@ -28,7 +28,8 @@ class Cause(IntEnum):
     UNBOUNDED = 9
     APART = 10
     INPUT = 11
-    SPARED = 12
+    LATE = 12
+    SPARED = 13
 
 
 # Which steps these are, and what would help.
@@ -81,6 +82,10 @@ _WORDS = {
         "whose input, with its error, is far outside its range",
         "Check the actions' units, and `precision`",
     ),
+    Cause.LATE: (
+        "whose input was issued before their run began, as it has a `delay`",
+        "Give unbroken runs of steps, in order, and say which begin episodes",
+    ),
     Cause.SPARED: ("that were not integrated, as the bounds had stopped narrowing", ""),
 }
 
@@ -98,7 +103,8 @@ class Usage(NamedTuple):
         return Usage(np.bincount(np.asarray(causes, np.intp), minlength=len(Cause)))
 
     def then(self, later: Usage) -> Usage:
-        return later._replace(counts=self.counts + later.counts)
+        counts = self.counts if len(self.counts) == len(Cause) else 0  # An older pickle's.
+        return later._replace(counts=counts + later.counts)
 
     @property
     def used(self) -> int:

@@ -25,7 +25,8 @@ class Equations(NamedTuple):
     """For each step, outcome = formulas(where, z, calm, held) + rest + noise.
 
     The outcome is the next state, or in continuous time the mean of x'. z is the smooth part of
-    each unknown at `points`, then the parameters. `calm` is one value of each disturbance.
+    each unknown at `points`, then the parameters. `calm` is one value of each disturbance, and
+    `held` is the inputs and one value of each signal.
     """
 
     formulas: Sequence[Formula]
@@ -138,18 +139,24 @@ def equations(
         where = (start + end) * 0.5
         tube = tube.hull(where)
     arguments = [*columns(tube), *known.over(tube), *columns(held)]
+    # A signal may move within a hold, so it is taken at its middle, as a disturbance is.
+    inputs, signals = held[:, : len(roles.inputs)], held[:, len(roles.inputs) :]
+    swings = (signals - signals.middle).magnitude
+    held = Interval(*(np.hstack([side, signals.middle]) for side in (inputs.low, inputs.high)))
 
-    def effects(of: Sequence[Formula]) -> tuple[Interval, Interval]:
-        signals = roles.unknowns, roles.disturbances
-        unknowns, disturbances = (partials(of, each, arguments, count) for each in signals)
-        return unknowns, disturbances
+    def effects(of: Sequence[Formula]) -> tuple[Interval, Interval, Array]:
+        """The slopes by the unknowns and by the disturbances, and all that the signals can do."""
+        kinds = roles.unknowns, roles.disturbances, roles.signals
+        unknowns, disturbances, others = (partials(of, each, arguments, count) for each in kinds)
+        return unknowns, disturbances, np.einsum("nis,ns->ni", others.magnitude, swings)
 
     offset = where.width / 2 @ system.prior_slopes.T + tolerance
     largest = (tube - where.middle).magnitude @ system.prior_slopes.T + tolerance
     rest, mean = Interval.of(0.0), offset
     if system.time == "continuous":
-        by_unknowns, by_gusts = effects(system.dynamics)
+        by_unknowns, by_gusts, of_signals = effects(system.dynamics)
         rough = np.einsum("nik,nk->ni", by_unknowns.magnitude, largest) + by_gusts.magnitude @ gusts
+        rough += of_signals
         jacobian = partials(system.dynamics, roles.states, arguments, count)
         acceleration = _dot(jacobian, enclose(system.dynamics, arguments, count))
         # The mean of the path less that of its chord.
@@ -157,8 +164,8 @@ def equations(
         rest = _dot(partials(formulas, roles.states, arguments, count), stray)
         rest += _sag(formulas, arguments, end - start)
         mean = offset + _mean_change(system, (end - start).magnitude, stray.magnitude)
-    by_unknowns, by_gusts = effects(formulas)
-    error = np.einsum("nik,nk->ni", np.abs(by_unknowns.middle), mean)
+    by_unknowns, by_gusts, of_signals = effects(formulas)
+    error = np.einsum("nik,nk->ni", np.abs(by_unknowns.middle), mean) + of_signals
     error += np.einsum("nik,nk->ni", by_unknowns.width / 2, largest)
     error += np.where(is_noise, by_gusts.width / 2, by_gusts.magnitude) @ gusts
     noise = by_gusts.middle * (is_noise * np.ptp(system.disturbance_box, axis=1) / 2)

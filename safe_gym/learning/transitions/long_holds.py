@@ -18,7 +18,7 @@ from . import pieces
 from .causes import Cause
 from .review import graded
 from .steps import Knowledge, Steps, columns, partials
-from .strips import Strips
+from .strips import Strips, lasting
 
 _ROUNDING = 1e-12  # Of the sizes of the terms in a sum.
 _RIDGE = 1e-12
@@ -28,7 +28,7 @@ class Holds(NamedTuple):
     """A row for each. z is the smooth part of each unknown at `points`, then the parameters."""
 
     start: Interval
-    held: Interval
+    held: Interval  # The inputs, then the signals.
     points: Array
     z: Interval
 
@@ -160,7 +160,8 @@ def integrated(
     value = (mixes @ (end.middle - ends.offsets)[..., None])[..., 0]
     noise = np.zeros((*value.shape, 0))
     strips = Strips(system.wrapped(points), z, mixes @ ends.slopes, value, radius, noise)
+    strips = lasting(system, strips)
 
-    is_calm = not (system.disturbance_names or system.unknowns)
+    is_calm = not (system.disturbance_names or system.unknowns or system.is_per_episode.any())
     grades = graded(system, strips, errors, np.full(len(points), is_calm))
     return Integrated(strips, np.where(is_bounded[:, 0], grades, causes), ends.substeps)

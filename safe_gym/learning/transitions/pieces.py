@@ -38,9 +38,14 @@ def spans(system: System, box: Array) -> Array:
     return np.asarray(np.where(keeps_sign, *ratios) * _weights(system))
 
 
-def halves(system: System, box: Array) -> Array:
+def lasting_spans(system: System, box: Array) -> Array:
+    """0 for a per-episode parameter, since a piece of its range need not explain every step."""
+    return np.asarray(spans(system, box) * ~system.is_per_episode)
+
+
+def halves(box: Array, axis: int | np.intp) -> Array:
     """Two boxes that make up this one."""
-    axis, pieces = spans(system, box).argmax(), np.stack([box, box])
+    pieces = np.stack([box, box])
     low, high = box[axis]
     cut = low * np.sqrt(high / low) if low * high > 0 else (low + high) / 2
     pieces[0, axis, 1] = pieces[1, axis, 0] = np.clip(cut, low, high)
@@ -51,5 +56,5 @@ def cover(system: System, box: Array) -> Array:
     """A few boxes that make up this one."""
     pieces = box[None]
     while len(pieces) < _MOST_PIECES and spans(system, pieces[0]).max(initial=0) > _WIDEST_SPAN:
-        pieces = np.concatenate([halves(system, piece) for piece in pieces])
+        pieces = np.concatenate([halves(piece, spans(system, piece).argmax()) for piece in pieces])
     return pieces

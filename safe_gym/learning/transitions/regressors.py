@@ -43,7 +43,7 @@ def explained(known: Knowledge, steps: Steps) -> tuple[Equations, Interval]:
     inside = stays_inside(system, steps.states, steps.next_states, steps.error)
     result = equations(known, shape.formulas, start, held, end)
     low, high = system.input_box.T
-    is_far = ((held - (low + high) / 2).magnitude > high - low).any(axis=1)
+    is_far = ((held[:, : len(low)] - (low + high) / 2).magnitude > high - low).any(axis=1)
     causes = np.select([~inside, is_far], [Cause.WALL, Cause.INPUT], result.causes)
     result = result._replace(rest=result.rest.undefined_where(~inside[:, None]), causes=causes)
     outcome = outcome_of(system, start, end)
@@ -62,8 +62,10 @@ def window_strips(known: Knowledge, steps: Steps, single: Equations) -> Iterator
         single = equations(known, shape.changes, start, held, end)
     moved = ((Interval.of(end.middle) - start.middle) * (1 / hold))[:, shape.axes]
     exact, error = strips.linearised(system, single, moved), steps.error[:, shape.axes] / hold
+    jumps = system.model_error[shape.axes]
     # A simulator may keep its state in float32. That rounding stays in it, and does not cancel.
-    kept = system.precision[shape.axes] / _ROUNDINGS_IN_PRECISION / hold
+    # Nor does the model's error.
+    kept = (system.precision[shape.axes] / _ROUNDINGS_IN_PRECISION + jumps) / hold
     for length in _WINDOWS:
         last = np.arange(len(error) - 1, length - 2, -(length // 4))
         windows = last[:, None] + np.arange(1 - length, 1)

@@ -63,4 +63,5 @@ def review(system: System, equations: Equations, outcome: Interval, strips: Stri
     causes = np.where(says, graded(system, strips, outcome.width / 2, is_rough), failures)
     is_long = is_rough | np.isin(causes, (Cause.LONG, Cause.STEEP))
     is_shown = np.asarray((effects > radius[..., None]).any(axis=(0, 1)))[len(system.unknowns) :]
+    is_shown |= system.is_per_episode
     return Review(causes, is_long & (system.time == "continuous"), is_shown)

@@ -16,20 +16,23 @@ from ...support.arrays import Array
 from ...support.files import shaped
 from ..gp.band import Band
 
-_STORED = ("states", "actions", "next_states", "error", "continues")
+_STORED = ("states", "actions", "next_states", "error", "continues", "is_first")
 _UNSET = np.empty(0)  # Older pickles lack the last fields.
 
 
 class Steps(NamedTuple):
+    """Every state has a column. One that is hidden is within its error of its range's middle."""
+
     states: Array
-    actions: Array
+    actions: Array  # The inputs that acted, and then the signals.
     next_states: Array  # NaN if the step was taken but its outcome is lost.
-    error: Array  # A bound for each state, at both ends, and then for each input.
+    error: Array  # A bound for each state, at both ends, and then for each of `actions`.
     continues: Array  # Whether the true state is the one at which the row above ended.
     # These two must not depend on the step's outcome.
     start_error: Array = _UNSET  # As `error`, for the start alone.
     is_averaged: Array = _UNSET
     may_integrate: Array = _UNSET  # Not a log's step that was never tested for a hidden reset.
+    is_first: Array = _UNSET  # Whether it surely begins an episode.
 
     @staticmethod
     def observed(
@@ -46,9 +49,9 @@ class Steps(NamedTuple):
         sensors = np.zeros((len(states), 1)) + np.pad(system.sensor_errors, (0, actions.shape[1]))
         error = sensors + rounding
         start_error = error if start_rounding is None else sensors + start_rounding
-        flags = continues, is_averaged, True
-        follows, counts, may = (np.full(len(states), each, bool) for each in flags)
-        return Steps(states, actions, next_states, error, follows, start_error, counts, may)
+        flags = continues, is_averaged, True, False
+        follows, *others = (np.full(len(states), each, bool) for each in flags)
+        return Steps(states, actions, next_states, error, follows, start_error, *others)
 
     @staticmethod
     def apart(states: Array, actions: Array, next_states: Array, error: Array) -> Steps:
@@ -57,22 +60,24 @@ class Steps(NamedTuple):
             np.broadcast_to(error, (len(states), error.shape[-1])),
             np.zeros(len(states), bool),
         )
-        return Steps(states, actions, next_states, error, no, error, no, no)
+        return Steps(states, actions, next_states, error, no, error, no, no, no)
 
     @staticmethod
     def stored(system: System, arrays: Mapping[str, Array]) -> Steps:
         """From a saved shield's arrays; with none, no steps. They were averaged already."""
-        count, n, m = len(arrays.get("states", ())), len(system.state_box), len(system.input_box)
-        blank = *(np.zeros((count, size)) for size in (n, m, n, n + m)), np.zeros(count, bool)
-        states, actions, next_states, error, continues = (
+        count, n = len(arrays.get("states", ())), len(system.state_box)
+        m = len(system.input_box) + len(system.signal_box)
+        blank = *(np.zeros((count, size)) for size in (n, m, n, n + m)), *np.zeros((2, count), bool)
+        *parts, continues, is_first = (
             shaped(arrays.get(key, like), like.shape, like.dtype.type)
             for key, like in zip(_STORED, blank, strict=True)
         )
-        return Steps.apart(states, actions, next_states, error)._replace(continues=continues)
+        return Steps.apart(*parts)._replace(continues=continues, is_first=is_first)
 
     def to_arrays(self) -> dict[str, Array]:
         parts = self.states, self.actions, self.next_states, self.error, self.continues
-        return dict(zip(_STORED, parts, strict=True))
+        is_first = self.is_first if len(self.is_first) else np.zeros(len(self.states), bool)
+        return dict(zip(_STORED, (*parts, is_first), strict=True))
 
     def without_lost(self) -> Steps:
         is_lost = np.isnan(self.next_states).any(axis=1)
@@ -91,7 +96,10 @@ class Steps(NamedTuple):
         return both
 
     def boxes(self, system: System) -> tuple[Interval, Interval, Interval]:
-        """The true start, input and end. An angle ends the short way round from its start."""
+        """The true start, the inputs and signals all along, and where the equations lead.
+
+        An angle ends the short way round from its start.
+        """
         error, input_error = np.split(self.error, [self.states.shape[1]], axis=1)
         start = system.wrapped(self.states)
         unwrapped = start + system.difference(self.next_states, start)
@@ -99,8 +107,14 @@ class Steps(NamedTuple):
         return (
             Interval.of(start).widened(error),
             Interval.of(self.actions).widened(input_error),
-            Interval.of(end).widened(error),
+            Interval.of(end).widened(error + system.model_error),
         )
+
+    def has_unknown_input(self, system: System) -> Array:
+        """Whether what acted in each was issued before anything that was seen."""
+        error = self.error[:, len(system.state_box) :][:, : len(system.input_box)]
+        is_open = (system.delays > 0) & (2 * error >= np.ptp(system.input_box, axis=1))
+        return np.asarray(is_open.any(axis=1))
 
 
 class Knowledge(NamedTuple):

@@ -66,13 +66,32 @@ def linearised(system: System, equations: Equations, outcome: Interval) -> Strip
     radius = target.width / 2 + _times(slopes.width, z.width) / 4
     radius += _ROUNDING * _times(slopes.magnitude, z.magnitude) + 1e-300
     known = np.isfinite(value + radius + equations.noise.sum(axis=2))
-    return Strips(
+    result = Strips(
         system.wrapped(equations.points),
         z,
         np.where(known[..., None], slopes.middle, 0.0),
         np.where(known, value, 0.0),
         np.where(known, radius, 0.0),
         np.where(known[..., None], equations.noise, 0.0),
+    )
+    return lasting(system, result)
+
+
+def is_fleeting(system: System) -> Array:
+    """For each entry of z, whether it is drawn anew in each episode."""
+    return np.append(np.zeros(len(system.unknowns), bool), system.is_per_episode)
+
+
+def lasting(system: System, strips: Strips) -> Strips:
+    """The same, with each per-episode parameter anywhere in its range, so that episodes may mix."""
+    if not system.is_per_episode.any():
+        return strips
+    slopes, z = strips.slopes * is_fleeting(system), strips.z
+    spread = _times(np.abs(slopes), z.width / 2 + _ROUNDING * z.magnitude)
+    return strips._replace(
+        slopes=strips.slopes - slopes,
+        value=strips.value - _times(slopes, z.middle),
+        radius=strips.radius + spread,
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from ...plant.unknown import SlopeUnknown
 
 
 class Structure(NamedTuple):
-    axes: list[int]  # The equations that hold something to learn.
+    axes: list[int]  # The equations that hold something to learn that outlives an episode.
     formulas: list[Formula]
     changes: list[Formula]  # The same, for next - x in discrete time.
     nonlinear: list[int]  # Unknowns, then parameters, whose effect depends on another or itself.
@@ -22,6 +23,7 @@ class Structure(NamedTuple):
     is_direct: bool  # Whether each transition is simply a measurement of every unknown.
     is_measurable: bool
     averages: bool  # Whether steps are averaged, and so must not be chosen by their outcome.
+    needs_runs: bool  # Whether something that is not read is carried from each step to the next.
 
 
 def _tells_unknowns_apart(system: System, actions: int) -> bool:
@@ -43,18 +45,24 @@ def _tells_unknowns_apart(system: System, actions: int) -> bool:
 def structure(system: System) -> Structure:
     roles, k = system.roles, len(system.unknowns)
     learned = set(roles.learned)
-    axes = [axis for axis, row in enumerate(system.dynamics) if learned & {*row.variables}]
+    lasting = learned - set(compress(roles.parameters, system.is_per_episode))
+    axes = [axis for axis, row in enumerate(system.dynamics) if lasting & {*row.variables}]
+    is_hidden = not system.is_measured.all()
     formulas = [system.dynamics[axis] for axis in axes]
     terms = [sorted(learned & {*row.variables}) for row in formulas]
     nonlinear = [
         place
         for place, index in enumerate(roles.learned)
-        if any(learned & {*row.derivative(index).variables} for row in formulas)
+        if index in lasting
+        and any(learned & {*row.derivative(index).variables} for row in formulas)
     ]
     is_exact = not (
         roles.parameters
         or roles.disturbances
         or system.sensor_errors.any()
+        or system.model_error.any()
+        or system.signal_rates.any()
+        or is_hidden
         or any(isinstance(unknown, SlopeUnknown) for unknown in system.unknowns)
     )
     return Structure(
@@ -65,7 +73,8 @@ def structure(system: System) -> Structure:
         is_shared=any(len(each) > 1 and each[0] in roles.unknowns for each in terms),
         is_direct=is_exact and not nonlinear and (not k or _tells_unknowns_apart(system, 1)),
         is_measurable=not (is_exact and k) or _tells_unknowns_apart(system, 2),
-        averages=bool(formulas and system.is_zero_mean.any()),
+        averages=bool(formulas and system.is_zero_mean.any() and not is_hidden),
+        needs_runs=is_hidden or bool(system.is_per_episode.any()),
     )
 
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 
@@ -45,16 +46,33 @@ def _sums(matrix: Array, nodes: Sequence[Node]) -> list[Node]:
     return [sum(map(Node.__mul__, nodes, row), ZERO) for row in matrix]
 
 
+def _bare(system: System) -> Model:
+    """The model of these states alone, so that it has no pilot's memory and no `model_error`."""
+    names = system.state_names
+    still = System(
+        dt=system.dt,
+        time=system.time,
+        states=dict(zip(names, system.state_box.tolist(), strict=True)),
+        wraps=list(compress(names, system.turns)),
+        inputs={system.input_names[0]: [0, 1]},
+        dynamics={name: name if system.time == "discrete" else "0" for name in names},
+        constraints=[],
+    )
+    return Model.of(still)
+
+
 @lru_cache(maxsize=8)
 def _open_loop(system: System) -> tuple[Model, Array, Array]:
     """The plant with no law, goal or closed wall; and the matrices to its states, and back.
 
     Those states are the `slow_sums`, its parameters are all that is learned, and its constraints
-    are the plant's walls. The inputs, the point, the shares and the disturbances may jump.
+    are the plant's walls. The inputs, the signals, the point, the shares and the disturbances
+    may jump.
     """
-    roles, whole, n = system.roles, Model.of(system), len(system.roles.states)
+    roles, whole, n = system.roles, _bare(system), len(system.roles.states)
     added = range(len(roles.names), len(roles.names) + n + len(roles.unknowns))
-    order = [*roles.states, *roles.learned, *roles.inputs, *added, *roles.disturbances]
+    order = [*roles.states, *roles.learned, *roles.inputs, *roles.signals]
+    order += [*added, *roles.disturbances]
     forth, back = slow_sums(system)
     unknowns = {place: _unknown(system, index) for index, place in enumerate(roles.unknowns)}
     states = dict(enumerate(_sums(back, [variable(axis) for axis in roles.states])))
