@@ -35,17 +35,44 @@ def parameter_bounds(problem: Problem) -> dict[str, tuple[float, float]]:
     return {name: (low, high) for name, (low, high) in pairs}
 
 
-def at_goal(system: System, states: Array, *, maybe: bool = False) -> Array:
+def at_goal(system: System, observations: Array, *, maybe: bool = False) -> Array:
     """Whether the true state behind each observation is surely, or `maybe`, at the goal."""
     if system.goal is None:
-        return np.zeros(len(states), bool)
-    if not maybe and not np.any(system.goal.at(list(states.T)) >= 0):
+        return np.zeros(len(observations), bool)
+    states, signals = system.split_observations(observations)
+    unused = [0.0] * (system.roles.signals.start - len(system.state_names))
+    if not maybe and np.all(system.goal.at([*states.T, *unused, *signals.T]) < 0):
         return np.zeros(len(states), bool)
     truths = [
-        Interval.of(x).widened(e) for x, e in zip(states.T, system.reading_error, strict=True)
+        Interval.of(x).widened(error) if is_measured else Interval(*ends)
+        for x, error, is_measured, ends in zip(
+            states.T, system.reading_error, system.is_measured, system.state_box, strict=True
+        )
     ]
-    bounds = system.goal.over(truths)
+    read = map(Interval.widened, map(Interval.of, signals.T), system.signal_error)
+    bounds = system.goal.over([*truths, *map(Interval.of, unused), *read])
     return np.broadcast_to((bounds.high if maybe else bounds.low) >= 0, len(states))
+
+
+def stray_signal(system: System, observation: Array, last: Array | None, steps: int) -> str:
+    """In words, a signal that is out of its range, or too far from its `last` reading, if any."""
+    signals = system.split_observations(observation)[1]
+    for k, (name, value) in enumerate(zip(system.signal_names, signals.tolist(), strict=True)):
+        (low, high), error, rate = (
+            system.signal_box[k],
+            system.signal_error[k],
+            system.signal_rates[k],
+        )
+        if not low - error <= value <= high + error:
+            return f"the signal {name} = {value:.6g} is outside its range [{low:g}, {high:g}]"
+        if last is not None and abs(value - last[k]) > rate * system.dt * steps + 2 * error:
+            allowed = f"its rate of {rate:g} allows {rate * system.dt:g} in a step"
+            if not (rate and steps):
+                allowed = (
+                    "no step was taken" if rate else "with rate 0 only a `reset` may change it"
+                )
+            return f"the signal {name} went from {last[k]:.6g} to {value:.6g}, but {allowed}"
+    return ""
 
 
 def _ends(bounds: Interval, single: bool) -> Bounds:
@@ -53,13 +80,17 @@ def _ends(bounds: Interval, single: bool) -> Bounds:
 
 
 class Certificate:
-    """It never changes. Each method takes one point or a batch, and answers in kind."""
+    """It never changes. Each method takes one point or a batch, and answers in kind.
+
+    Those about the set take observations: the measured states, and then the signals. With a delay
+    or a hidden state they speak of an episode's start.
+    """
 
     def __init__(self, problem: Problem, region: CertifiedSet, samples: int) -> None:
         self.samples = samples
         self._problem = problem
         self._region = region
-        self._state_names = problem.system.state_names
+        self._state_names = problem.system.observation_names
         self._input_names = problem.system.input_names
         self._shapes_of_one = (len(self._state_names),), (len(self._input_names),)
 
@@ -114,6 +145,8 @@ class Certificate:
 
     def project(self, states: ArrayLike, actions: ArrayLike) -> Array:
         """The certified action nearest to each proposal. Raises for an uncertified state."""
+        if self._problem.system.keys_with_memory:
+            raise self._needs_memory("project")
         if self._problem.system.goal is not None:
             self._inside(states)
         if (
@@ -135,6 +168,8 @@ class Certificate:
 
     def backup(self, states: ArrayLike) -> Array:
         """A certified action. On a grid with exact sensors it keeps every promise by itself."""
+        if self._problem.system.keys_with_memory:
+            raise self._needs_memory("backup")
         rows, single = self._inside(states)
         actions = self._region.backup(rows)
         return actions[0] if single else actions
@@ -194,7 +229,7 @@ class Certificate:
 
     def slope_bounds(self, states: ArrayLike) -> Bounds:
         """(low, high) on the gradients of the unknowns' smooth parts, each (N, k, n)."""
-        rows, single = finite_rows(states, self._state_names, "states")
+        rows, single = finite_rows(states, self._problem.system.state_names, "states")
         count = len(self._problem.system.unknowns)
         low, high = np.zeros((2, len(rows), count, rows.shape[1]))
         for index, band in enumerate(self._problem.bands[:count]):
@@ -205,7 +240,7 @@ class Certificate:
     def product_bounds(self, states: ArrayLike) -> Bounds:
         """(low, high) on each unknown times its gradient, each (N, k, n)."""
         if self._problem.construction.product == "second-gp":
-            rows, single = finite_rows(states, self._state_names, "states")
+            rows, single = finite_rows(states, self._problem.system.state_names, "states")
             return _ends(self._problem.bands[1].at(rows)[:, None, 1:], single)
         product = Interval(*self.bounds(states))[..., None] * Interval(*self.slope_bounds(states))
         return product.low, product.high
@@ -234,6 +269,13 @@ class Certificate:
     def _why_empty(self) -> str:
         return emptiness.why_empty(self._problem, self._region)
 
+    def _needs_memory(self, member: str) -> SafeGymError:
+        keys = " and ".join(self._problem.system.keys_with_memory)
+        return SafeGymError(
+            f"`{member}` has no memory, and with {keys} a safe action depends on the steps before "
+            "it. Use `shield.pilot()`, or a wrapper"
+        )
+
     def _lyapunov(self) -> Formula:
         if self._problem.system.lyapunov is None:
             raise SafeGymError("this needs a `lyapunov`: give the plant one under [safety]")
@@ -242,10 +284,13 @@ class Certificate:
     def _rate(
         self, functions: tuple[Formula, ...], states: ArrayLike, actions: ArrayLike
     ) -> tuple[Interval, bool]:
-        rows, single = finite_rows(states, self._state_names, "states")
+        system = self._problem.system
+        if system.signal_names or system.model_error.any():
+            raise SafeGymError("`h_dot` and `v_dot` cannot serve [signals] or `model_error`")
+        rows, single = finite_rows(states, system.state_names, "states")
         held, _ = finite_rows(actions, self._input_names, "actions")
         require_same_length(rows, held, "actions")
-        inputs = self._problem.system.roles.inputs
+        inputs = system.roles.inputs
         if not any(set(inputs).intersection(each.variables) for each in functions):
             return rates.time_derivative(self._problem, functions, rows, held), single
         low, high = np.empty((2, len(rows), len(functions)))
@@ -279,6 +324,8 @@ class Certificate:
         self.require_nonempty()
         system = self._problem.system
         state = ", ".join(map("{} = {:.6g}".format, self._state_names, states[row]))
+        if stray := stray_signal(system, states[row], None, 0):
+            return UncertifiedStateError(f"{stray} (row {row}), so nothing is proved there")
         if at_goal(system, states[row : row + 1], maybe=True)[0]:
             return UncertifiedStateError(
                 f"the state {state} (row {row}) may be at the goal, where nothing more is proved"

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .certificate import Certificate, at_goal
+from .certificate import Certificate, at_goal, stray_signal
 from .errors import RefutingStateError, SafeGymError, UncertifiedStateError
 from .plant.system import System
 from .support.arrays import Array, as_rows, require_finite, require_same_length
@@ -139,7 +139,16 @@ class Pilots:
 
     def loss(self, state: Array, memory: Array | None = None) -> UncertifiedStateError:
         """The error for an observation that `steer` marked as lost, given its row of memory."""
-        if at_goal(self.shield.system, state[None], maybe=True)[0]:
+        system, region = self.shield.system, self.shield.certificate.region
+        last = (
+            (None, 0) if memory is None or not system.signal_names else region.last_signals(memory)
+        )
+        if stray := stray_signal(system, state, *last):
+            return RefutingStateError(
+                f"{stray}. So the guarantee does not hold here: widen it under [signals], or call "
+                "`reset` where an episode begins"
+            )
+        if at_goal(system, state[None], maybe=True)[0]:
             return UncertifiedStateError(
                 f"the state {state.tolist()} is at the goal, where the episode must end: nothing "
                 "after it is proved. End the episode there, or remove `goal` from [safety]"
@@ -151,6 +160,8 @@ class Pilots:
             "unknown's bounds, that miss the truth; a parameter that changed; a wrong model, dt or "
             "map to the state; an `act` that was skipped or called twice for one step, or whose "
             "action was not the one applied; or a new episode with no `reset`"
+            + ". With this plant, also a wrong `delay` or `start`"
+            * bool(system.keys_with_memory)
         )
 
 
@@ -158,6 +169,7 @@ class Pilot:
     """Flies one copy of the plant. It always uses the shield's newest certificate."""
 
     _steps = 0  # Of this episode.
+    _last: Array | None = None  # The last observation that was proved.
 
     def __init__(self, shield: Certifier) -> None:
         self._pilots, self._system = Pilots(shield, 1), shield.system
@@ -178,18 +190,39 @@ class Pilot:
     def reset(self, observation: ArrayLike) -> None:
         """Start an episode. Raises `UncertifiedStateError` unless this start is proved.
 
-        observation: the first reading of the state.
+        observation: the first reading of the measured states, and then of the signals.
         """
         self._is_flying, self._steps = False, 0
         states = self._one(observation, self._system.observation_names, "observation")
         if not self._pilots.begin(states)[0]:
             raise self._pilots.shield.certificate.refusal(states, 0)
-        self._is_flying = True
+        self._is_flying, self._last = True, states[0]
+
+    @property
+    def state_bounds(self) -> dict[str, tuple[float, float]]:
+        """(low, high) on each true state, hidden or not, at the last `reset` or `act`."""
+        if not self._is_flying or self._pilots.is_blank or self._last is None:
+            raise UncertifiedStateError("`state_bounds` needs an episode under way: call reset")
+        system, region = self._system, self._pilots.shield.certificate.region
+        states = system.split_observations(self._last)[0][:, None]
+        bounds = states + np.outer(system.reading_error, [-1, 1])
+        if not system.is_measured.all():
+            carried = region.hidden_bounds(self._pilots.memory[0])
+            is_angle = system.turns > 0
+            turns = carried.mean(axis=1)  # A measured angle keeps the turn of its reading.
+            turns = np.nan_to_num(states[:, 0] - turns - system.difference(states[:, 0], turns))
+            carried = carried + (turns * is_angle)[:, None]
+            bounds = np.stack([np.fmax(bounds, carried)[:, 0], np.fmin(bounds, carried)[:, 1]], 1)
+        walls = np.where(system.turns[:, None] > 0, [-np.inf, np.inf], system.state_box)
+        pairs = np.clip(bounds, walls[:, :1], walls[:, 1:]).tolist()
+        return {
+            name: (low, high) for name, (low, high) in zip(system.state_names, pairs, strict=True)
+        }
 
     def act(self, observation: ArrayLike, proposal: ArrayLike) -> Array:
-        """The action to hold for dt. Call it once at every step, up to the plant's `horizon`.
+        """The action to hold for dt, after any `delay`. Call it at every step, to the `horizon`.
 
-        observation: the present reading of the state.
+        observation: the present reading of the same.
         proposal: the action that is wanted. It is returned as it is if it can be proved.
         """
         if not self._is_flying or self._pilots.is_blank:
@@ -203,5 +236,5 @@ class Pilot:
         if self._pilots.steer(states, actions) is not None:
             self._is_flying = False
             raise self._pilots.loss(states[0], self._pilots.memory[0])
-        self._steps += 1
+        self._steps, self._last = self._steps + 1, states[0]
         return np.asarray(actions[0])

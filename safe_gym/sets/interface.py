@@ -64,7 +64,7 @@ class Problem:
 class CertifiedSet(ABC):
     """The certified states and their actions, which never change once built.
 
-    States are (N, n), float64 and C-ordered. They are as observed: each is within its sensor's
+    States are observations, a row each, float64 and C-ordered. Each entry is within its sensor's
     error of the truth, and angles may lie outside their box.
     """
 
@@ -111,6 +111,14 @@ class CertifiedSet(ABC):
     def pending(self, memory: Array) -> Array:
         """For each row of a memory, the past actions that `System.pending` lists."""
         return np.empty((len(memory), 0))
+
+    def last_signals(self, memory: Array) -> tuple[Array, int]:
+        """The signals as one pilot last read them, and the steps since."""
+        return np.empty(0), 0
+
+    def hidden_bounds(self, memory: Array) -> Array:
+        """With hidden states, a (low, high) row for every state at one pilot's last reading."""
+        return np.empty((0, 2))
 
     @abstractmethod
     def action_boxes(self, state: Array) -> Array:

@@ -34,7 +34,7 @@ def method_for(system: System, method: str) -> str:
     fits = len(system.state_box) <= MAX_GRID_STATES and len(system.input_box) <= MAX_GRID_INPUTS
     why_not = _why_no_grid(system) if fits else None
     if choice(method, ("auto", *METHODS), "method") == "auto":
-        return "grid" if fits and not why_not else "tube"
+        return "grid" if fits and not (why_not or system.is_per_episode.any()) else "tube"
     if method == "grid" and why_not:
         raise SafeGymError(f'method "grid" cannot serve this plant: {why_not}. Or use "tube"')
     if method == "grid" and not fits:

@@ -14,7 +14,7 @@ from safe_gym import System, support
 from safe_gym.expressions.interval import Interval
 from safe_gym.learning.gp.band import Band
 from safe_gym.sets import tube
-from safe_gym.sets.tube.proof.records import HAVEN, PLAN
+from safe_gym.sets.tube.proof.records import HAVEN, PLAN, START
 from safe_gym.sets.tube.proof.verify import LANDED, OVER, SAFE, UNSAFE
 from safe_gym.sets.tube.proof.workspace import TRACED_STEPS
 
@@ -25,7 +25,16 @@ _KERNELS = (_PROOF, "safe_gym.support.simd", "safe_gym.support.padded_rows")
 
 
 def _modules():
-    names = ("invariance", "margins", "memory", "model", "verify", "workspace")
+    names = (
+        "adoption",
+        "following",
+        "invariance",
+        "margins",
+        "memory",
+        "model",
+        "verify",
+        "workspace",
+    )
     return SimpleNamespace(**{name: import_module(f"{_PROOF}.{name}") for name in names})
 
 
@@ -94,11 +103,11 @@ class Prover:
             return self.kit.invariance.establish(self.system, self.model, self.work, proposal)
 
     def start(self, observation):
-        """As `adopt` makes it. Python cannot call the compiled one, and it refuses this plan."""
-        memory = interpreted().memory
-        table, empty = np.zeros(memory.table_shape(self.model)), np.zeros(1, PLAN)[0]
-        memory.adopt(self.model, self.work, np.asarray(observation, float), empty, None, table)
-        return self.work.start.copy()[0]
+        """As `adopt` makes it. Python cannot call the compiled one."""
+        kit, start = interpreted(), np.zeros(1, START)[0]
+        table = np.zeros(kit.memory.table_shape(self.model))
+        kit.adoption.initial_set(self.model, table, np.asarray(observation, float), 1, start)
+        return start
 
     def verify(self, start, plan, haven=None):
         haven = np.zeros(1, HAVEN)[0] if haven is None else haven

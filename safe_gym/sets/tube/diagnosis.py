@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ...expressions.interval import Interval
 from ...support.arrays import Array
 from ..diagnosis import Diagnosis, Edge
 from ..interface import Problem
+from .readings import draws, observations_of, readings_of
 from .search.emptiness import why_no_haven
 from .search.planner import Planner
 
@@ -21,7 +23,7 @@ _NEAR = 0.05  # Of a state's range.
 
 
 class TubeDiagnosis(Diagnosis):
-    """`sampled` tells which of the planner's `draws` the set contains."""
+    """`sampled` tells which of the `draws` the set contains. Its points are observations."""
 
     def __init__(
         self,
@@ -35,32 +37,40 @@ class TubeDiagnosis(Diagnosis):
 
     @cached_property
     def _homes(self) -> Array:
-        n = self._planner.model.sensed
+        width = len(self._planner.model.reading_box)
         homes = (each.home() for each in self._planner.destinations)
-        states = np.array([home[:n] for home in homes if home is not None]).reshape(-1, n)
+        readings = np.array([home for home in homes if home is not None]).reshape(-1, width)
+        states = observations_of(self._system, readings)
         return np.asarray(states[self._contains(states)])
 
     def points(self) -> Array:
         """The havens stand in for a set too small for any sample to find."""
-        found = self._planner.draws[self._sampled()]
+        found = draws(self._system)[self._sampled()]
         return np.asarray(found if len(found) else self._homes)
 
     def frontier(self) -> Array:
-        points, box = self.points(), self._system.state_box
+        points, box = self.points(), self._system.observation_box
         if not (len(points) and len(self._homes)):
             return points
         outward = (points - self._homes[0]) / np.ptp(box, axis=1)
+        outward[:, self._system.is_measured.sum() :] = 0.0
         outward /= np.maximum(np.abs(outward).max(axis=1, keepdims=True), 1e-9)
         beyond = points + 2 * _NEAR * np.ptp(box, axis=1) * outward
-        may_be_safe = self._system.in_box(beyond) & self._meets(beyond, surely=False)
+        may_be_safe = self._meets(beyond, surely=False)
         return np.asarray(points[may_be_safe][~self._contains(beyond[may_be_safe])])
 
-    def _meets(self, states: Array, *, surely: bool) -> Array:
-        problem = self._problem
+    def _meets(self, observations: Array, *, surely: bool) -> Array:
+        """Whether each is in the box and meets the constraints. A hidden state is in its start."""
+        problem, system = self._problem, self._system
+        states, signals = np.hsplit(readings_of(system, observations), [len(system.state_names)])
         unknowns = [band.at(states)[:, 0] for band in problem.bands]
-        meets = np.ones(len(states), bool)
-        inputs = [Interval(*ends) for ends in self._system.input_box]
-        arguments = [*map(Interval.of, states.T), *unknowns, *problem.ranges, *inputs]
+        meets, unsure = system.in_box(states), np.ptp(system.start_box, axis=1) / 2
+        own = [
+            Interval.of(values) if is_measured else Interval.of(values).widened(half)
+            for values, is_measured, half in zip(states.T, system.is_measured, unsure, strict=True)
+        ]
+        inputs = [Interval(*ends) for ends in system.input_box]
+        arguments = [*own, *unknowns, *problem.ranges, *inputs, *map(Interval.of, signals.T)]
         for constraint in self._system.constraints:
             values = constraint.over(arguments)
             if set(constraint.variables) & set(self._system.roles.inputs):
@@ -69,7 +79,7 @@ class TubeDiagnosis(Diagnosis):
         return meets
 
     def surely_safe(self, states: Array) -> Array:
-        return np.asarray(self._system.in_box(states) & self._meets(states, surely=True))
+        return np.asarray(self._meets(states, surely=True))
 
     def levels(self) -> tuple[float, float]:
         raise SafeGymError('method "tube" cannot give `levels`: they need the grid')
@@ -83,14 +93,15 @@ class TubeDiagnosis(Diagnosis):
             self._planner, model=model.knowing(self._system, best.bands, best.parameters)
         )
         edges = []
-        for axis, name in enumerate(self._system.state_names):
-            for side, wall in zip(("low", "high"), self._system.state_box[axis], strict=True):
+        for axis, name in enumerate(compress(self._system.state_names, self._system.is_measured)):
+            ends = self._system.observation_box[axis]
+            for side, wall in zip(("low", "high"), ends, strict=True):
                 state = self._reach(axis, wall)
-                edge, width = float(state[axis]), np.ptp(self._system.state_box[axis])
+                edge, width = float(state[axis]), np.ptp(ends)
                 state[axis] += np.sign(wall - edge) * _NEAR * width / 2
-                if informed.plan(state):
+                if informed.plan(readings_of(self._system, state[None])[0]):
                     limit = "data"
-                elif self._system.in_box(state) and self._meets(state[None], surely=False)[0]:
+                elif self._meets(state[None], surely=False)[0]:
                     limit = "actuator"
                 else:
                     limit = "constraint"

@@ -84,7 +84,7 @@ def _open_loop(system: System) -> tuple[Model, Array, Array]:
         (states[axis] - inner[axis, 0], -states[axis] + inner[axis, 1]) for axis in mixed.tolist()
     ]
     constraints = [Formula(side) for sides in walls for side in sides]
-    operations, first_rate = tape.record(order, rates, 0, constraints)
+    operations, first_rate = tape.record(order, rates, constraints)
 
     forth, back = forth.astype(float), back.astype(float)
     box = np.concatenate([system.variable_box, np.tile([-1.0, 1.0], (len(added), 1))])
@@ -98,6 +98,10 @@ def _open_loop(system: System) -> tuple[Model, Array, Array]:
     carried = n + len(roles.learned)
     model = whole._replace(
         states=n,
+        steered=n,
+        has_observer=False,
+        history=0,
+        signals=0,
         inputs=0,
         carried=carried,
         first_rate=first_rate,

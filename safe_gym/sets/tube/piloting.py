@@ -2,7 +2,8 @@
 
 from ...support.arrays import Array
 from ...support.jit import compiled_long
-from .proof.memory import COUNTERS, LENGTH, PHASE, POSITION, allows, follow
+from .proof.following import follow, notice, restart
+from .proof.memory import COUNTERS, LENGTH
 from .proof.model import Model
 from .proof.workspace import Workspace
 from .search.records import Desk
@@ -18,7 +19,7 @@ def steer(
     desk: Desk,
     havens: Array,
     approaches: Array,
-    states: Array,
+    readings: Array,
     actions: Array,
     memories: Array,
     checks: Array,
@@ -27,30 +28,21 @@ def steer(
 ) -> None:
     """`checks` gets the checks that found each row's proof: 0 for none, and -1 if it is lost.
 
-    With a budget of `AFRESH` each row starts an episode instead, and gets the stages of its plan.
-    One kernel does both, as each would take as long to compile.
+    With a budget of `AFRESH` each row starts an episode instead, with its actions in flight, and
+    gets the stages of its plan. One kernel does both, as each would take as long to compile.
     """
-    for row in range(len(states)):
-        state, action, memory, covered = states[row], actions[row], memories[row], desk.scratch[7]
+    for row in range(len(readings)):
+        reading, action, memory = readings[row], actions[row], memories[row]
         if budget == AFRESH:
-            memory[COUNTERS, LENGTH] = 0
-            plan_afresh(model, work, desk, havens, approaches, state, memory, stages)
+            if restart(model, memory, reading, action):
+                plan_afresh(model, work, desk, havens, approaches, reading, memory, stages)
             checks[row] = memory[COUNTERS, LENGTH]
             continue
-        checks[row] = 0 if allows(model, memory, state) else -1
+        checks[row] = 0 if notice(model, memory, reading) else -1
         if checks[row] < 0:
             continue
         if len(havens):
             checks[row] = replan(
-                model, work, desk, havens, approaches, state, action, memory, stages, budget
+                model, work, desk, havens, approaches, reading, action, memory, stages, budget
             )
-        # A plan's first action is proved both as it stands and as `follow` rounds it.
-        is_untouched = not (memory[COUNTERS, POSITION] or memory[COUNTERS, PHASE])
-        follow(model, memory, state, covered)
-        for j in range(model.inputs):
-            limits = model.variables[model.states + j]
-            is_untouched &= action[j] == memory[0, model.states + j]
-            is_untouched &= limits.low <= action[j] <= limits.high
-            is_untouched &= action[j] == covered[j] or not limits.values
-        for j in range(model.inputs):
-            action[j] = action[j] if is_untouched else covered[j]
+        follow(model, work, memory, reading, action)

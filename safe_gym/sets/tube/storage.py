@@ -60,6 +60,8 @@ def pack(planner: Planner, prefix: str) -> dict[str, Array]:
         "metric": approaches["metric"][:, :m, :m],
         "room": approaches["room"][:, :m],
     }
+    if model.has_observer:
+        arrays["observer"] = np.array([each.observer for each in proposals])
     return {f"{prefix}_{name}": array for name, array in arrays.items()}
 
 
@@ -150,11 +152,18 @@ class _Reader:
             proposal = Proposal(
                 centre, action, gain, holds, frame, slides[k], spans[k], traps[k], pieces[k]
             )
+            if model.has_observer:
+                observers = self.read("observer", count, 2 * model.sensed + 1, n + self._m)
+                proposal = replace(proposal, observer=observers[k])
             yield self._models[place]._replace(substeps=substeps), [proposal], approaches[k]
 
     def _claims_of_format_2(self, model: Model, count: int) -> Iterator[_Claim]:
         """It held each haven's anchors and envelope, and not its span or its pieces."""
-        n, approaches, free = self._n, self._approaches(count, "gain"), free_axes(self._system)
+        n, approaches, free = (
+            self._n,
+            self._approaches(count, "gain"),
+            free_axes(self._system, self._n),
+        )
         lowest, highest, envelope = (
             self.read(name, count, n) for name in ("lowest", "highest", "envelope")
         )

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,13 +18,17 @@ from ..construction import Construction
 from ..interface import CertifiedSet, Problem
 from . import storage
 from .diagnosis import TubeDiagnosis
-from .proof.memory import COUNTERS, LENGTH, POSITION, columns_of, table_shape
+from .proof.estimate import HIGH, LOW
+from .proof.memory import AGE, COUNTERS, LENGTH, POSITION, columns_of, foot_of, table_shape
 from .proof.records import MAX_STAGES
+from .readings import draws, readings_of
 from .search.growth import first_planner, next_planner, widths
 from .search.planner import Planner
 
 DEFAULT_BUDGET = 4
 _BUDGET_WITHOUT_MEMORY = 8
+
+_PROVED: WeakKeyDictionary[Planner, Array] = WeakKeyDictionary()
 
 
 def require_served(problem: Problem) -> None:
@@ -38,6 +43,13 @@ def require_served(problem: Problem) -> None:
         raise SafeGymError(
             f'method "tube" cannot serve {" or ".join(names)}. Leave that out, or use the grid'
         )
+
+
+def _proved_draws(system: System, planner: Planner) -> Array:
+    """A shield's first planner serves all its sets, so its answer is kept."""
+    if planner not in _PROVED:
+        _PROVED[planner] = planner.proves(readings_of(system, draws(system)))
+    return _PROVED[planner]
 
 
 class TubeSet(CertifiedSet):
@@ -101,14 +113,15 @@ class TubeSet(CertifiedSet):
         return any(planner.plan(state, table) for planner in self._planners)
 
     def contains(self, states: Array) -> Array:
-        found = np.zeros(len(states), bool)
+        found, readings = np.zeros(len(states), bool), readings_of(self._system, states)
         for planner in self._planners:
-            found[~found] = planner.proves(states[~found])
+            found[~found] = planner.proves(readings[~found])
         return found
 
     def begin(self, states: Array, memory: Array) -> Array:
         tables = np.zeros((len(states), *self._shape))
-        proved = np.array([self._plan(*row) for row in zip(states, tables, strict=True)], bool)
+        rows = zip(readings_of(self._system, states), tables, strict=True)
+        proved = np.array([self._plan(*row) for row in rows], bool)
         memory[:] = tables.reshape(memory.shape)
         return proved
 
@@ -129,7 +142,8 @@ class TubeSet(CertifiedSet):
                 f"got {memory.shape}"
             )
         rows, result, kept = (
-            np.require(each, np.float64, ["C", "W"]) for each in (states, actions, memory)
+            np.require(each, np.float64, ["C", "W"])
+            for each in (readings_of(self._system, states), actions, memory)
         )
         checks = self._planners[0].steer(rows, result, kept.reshape(-1, *self._shape), self.budget)
         for given, used in ((actions, result), (memory, kept)):
@@ -137,6 +151,20 @@ class TubeSet(CertifiedSet):
                 given[:] = used
         lost[:] = checks < 0
         return int(np.count_nonzero(lost))
+
+    def _table(self, memory: Array) -> Array:
+        return np.reshape(memory, (*memory.shape[:-1], *self._shape))
+
+    def pending(self, memory: Array) -> Array:
+        inputs, ago = np.array(self._system.pending, int).reshape(-1, 2).T
+        return self._table(memory)[:, foot_of(self._planners[0].model)[0] + inputs, ago - 1]
+
+    def last_signals(self, memory: Array) -> tuple[Array, int]:
+        table, model = self._table(memory), self._planners[0].model
+        return table[foot_of(model)[1], : model.signals], int(table[COUNTERS, AGE] > 0)
+
+    def hidden_bounds(self, memory: Array) -> Array:
+        return self._table(memory)[foot_of(self._planners[0].model)[3] :, [LOW, HIGH]]
 
     def tube(self, memory: Array) -> Array:
         """One pilot's proof, as (stages + 1, n, [low, high]): a box for each stage to come.
@@ -168,9 +196,10 @@ class TubeSet(CertifiedSet):
     @cached_property
     def _sampled(self) -> Array:
         *newer, first = self._planners
-        found, states = first.proved_draws.copy(), first.draws
+        readings = readings_of(self._system, draws(self._system))
+        found = _proved_draws(self._system, first).copy()
         for planner in newer:
-            found[~found] = planner.proves(states[~found])
+            found[~found] = planner.proves(readings[~found])
         return found
 
     @property

@@ -37,7 +37,10 @@ def enclose(model: Model, work: Workspace, tube: Tube) -> bool:
     Returns False if one may be undefined there.
     """
     forms, gradients = work.forms, work.gradients
+    first_signal = len(model.variables) - model.signals
     for index in range(len(model.variables)):
+        if model.sensed <= index < model.states:
+            continue
         form, variable, unknown = forms[index], model.variables[index], index - model.carried
         if unknown < 0:
             is_input = model.states <= index < model.states + model.inputs
@@ -46,6 +49,9 @@ def enclose(model: Model, work: Workspace, tube: Tube) -> bool:
             form.low, form.high = variable.low, variable.high
             if unknown < len(model.tables):
                 form.low, form.high = look_up(model.tables[unknown], model.cells, forms)
+            elif index >= first_signal:
+                signal = index - first_signal
+                form.low, form.high = tube.signals[0, signal], tube.signals[1, signal]
             form.value, form.linear, form.gross = (form.low + form.high) / 2, 0.0, 0.0
             form.error = margins.DISTURBANCE * spread(form)
         if not 0 <= form.high - form.low < math.inf:

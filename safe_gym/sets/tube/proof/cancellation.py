@@ -25,7 +25,7 @@ def _differentiate_twice(model: Model, work: Workspace) -> None:
     first = model.states + model.inputs
     for p in range(first, model.carried):
         rows = work.curvatures[p - first]
-        for index in range(len(model.variables), model.first_rate + model.states):
+        for index in range(len(model.variables), model.first_rate + model.sensed):
             step, form, row = model.tape[index], work.forms[index], rows[index]
             blend(
                 row, form.by_left, rows[step.left], form.by_right, rows[step.right], model.carried
@@ -43,7 +43,7 @@ def _bound_the_rest(model: Model, work: Workspace) -> None:
         form = forms[index]
         form.second_error, form.second_gross = form.error, 0.0
         form.plain = form.linear if index < first else 0.0
-    for index in range(len(model.variables), model.first_rate + model.states):
+    for index in range(len(model.variables), model.first_rate + model.sensed):
         step, form = model.tape[index], forms[index]
         x, y, p, q = forms[step.left], forms[step.right], abs(form.by_left), abs(form.by_right)
         plain = form.linear
@@ -69,7 +69,7 @@ def tighten(model: Model, work: Workspace) -> None:
     tube, first = work.tubes[0], model.states + model.inputs
     _differentiate_twice(model, work)
     _bound_the_rest(model, work)
-    for index in range(model.first_rate, model.first_rate + model.states):
+    for index in range(model.first_rate, model.first_rate + model.sensed):
         form = work.forms[index]
         error = form.second_error
         for p in range(first, model.carried):
@@ -78,7 +78,7 @@ def tighten(model: Model, work: Workspace) -> None:
                 support = combine(work.moved[0], row, work.generators, model.carried, tube.columns)
                 error += tube.radius[p] * (
                     margins.PARAMETER_TIMES_STATE * support
-                    + margins.PARAMETER_TIMES_TRAVEL * weigh(row, tube.travel, model.states)
+                    + margins.PARAMETER_TIMES_TRAVEL * weigh(row, tube.travel, model.sensed)
                 )
         if error < form.error:
             form.error = error

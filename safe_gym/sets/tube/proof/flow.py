@@ -20,15 +20,24 @@ def enclose_here(model: Model, work: Workspace) -> bool:
     """Bound every node on the tube as it stands."""
     tube = work.tubes[0]
     copy(tube.point, tube.centre, model.carried)
-    fill(tube.travel, 0.0, 0, model.states)
+    fill(tube.travel, 0.0, 0, model.sensed)
     return enclose(model, work, tube)
+
+
+@compiled_part
+def _finish_rates(model: Model, work: Workspace) -> None:
+    """A jump of `model_error` at the end of a step is spread evenly over that step."""
+    if len(work.curvatures):
+        tighten(model, work)
+    for i in range(model.sensed):
+        work.forms[model.first_rate + i].error += margins.MODEL_ERROR * model.variables[i].drift
 
 
 @inlined_part
 def _is_confined(model: Model, work: Workspace) -> bool:
     """Whether no path can use up the `travel` that was supposed."""
     tube, is_confined = work.tubes[0], True
-    for i in range(model.states):
+    for i in range(model.sensed):
         shift = tube.point[i] - tube.centre[i]
         need = max(abs(shift), abs(tube.motion[i] - shift)) + tube.wander[i]
         is_confined &= need * (1 + margins.ROUNDING) + margins.TINY < tube.travel[i]
@@ -47,8 +56,7 @@ def _bound_substep(model: Model, work: Workspace, change: Array, tick: float, ti
             guesses.forget(model, work)
             ticks //= 4
         else:
-            if len(work.curvatures):
-                tighten(model, work)
+            _finish_rates(model, work)
             tube.stiffness = guesses.estimate_stiffness(model, work)
         while is_guessed and ticks:
             if ticks * tick * tube.stiffness <= guesses.STIFF:
@@ -74,10 +82,9 @@ def _bound_step(model: Model, work: Workspace, change: Array) -> bool:
     tube = work.tubes[0]
     if not enclose_here(model, work):
         return False
-    if len(work.curvatures):
-        tighten(model, work)
+    _finish_rates(model, work)
     series.first_term(model, work, change, 1.0)
-    for i in range(model.states):
+    for i in range(model.sensed):
         tube.remainder[i], tube.bulge[i] = work.forms[model.first_rate + i].error, 0.0
     return True
 
@@ -85,10 +92,10 @@ def _bound_step(model: Model, work: Workspace, change: Array) -> bool:
 @compiled_part
 def _bound_end(model: Model, work: Workspace, index: int, end: int) -> None:
     """Each constraint is affine but for its error, so on a chord it is least at an end."""
-    tube, step, n = work.tubes[0], work.steps[index], model.states
+    tube, step, n = work.tubes[0], work.steps[index], model.sensed
     for i in range(n):
         tube.bulge[i] += margins.ROUNDING * (abs(tube.centre[i]) + tube.radius[i] + tube.bulge[i])
-        reach = tube.radius[i] + tube.bulge[i]
+        reach = tube.radius[i] + tube.bulge[i] + tube.loose[i]
         step.low[end, i], step.high[end, i] = tube.centre[i] - reach, tube.centre[i] + reach
     first = len(model.tape) - model.has_goal - model.constraints
     for each in range(model.constraints):
@@ -106,13 +113,13 @@ def _bound_end(model: Model, work: Workspace, index: int, end: int) -> None:
             out.last = low if model.dt else math.inf  # The next step answers for the next state.
         else:
             out.first = low
-            copy(out.normal, normal, n + model.inputs)
+            copy(out.normal, normal, model.states + model.inputs)
 
 
 @inlined_part
 def _move(model: Model, work: Workspace, transition: Array, merges: bool) -> None:
     """With `merges`, the last substep's generators are boxed into this one's."""
-    tube, generators, n, width = work.tubes[0], work.generators, model.states, work.tubes[0].columns
+    tube, generators, n, width = work.tubes[0], work.generators, model.sensed, work.tubes[0].columns
     for i in range(n):
         before = abs(tube.centre[i]) + tube.radius[i]
         transition[i, i] += 1.0
@@ -136,7 +143,7 @@ def _move(model: Model, work: Workspace, transition: Array, merges: bool) -> Non
 def _cut_to_ranges(model: Model, work: Workspace) -> None:
     """An angle is on its circle, and a state between closed walls is in its range."""
     tube = work.tubes[0]
-    for i in range(model.states):
+    for i in range(model.sensed):
         state = model.variables[i]
         half = (state.high - state.low) / 2
         half += margins.ROUNDING * (abs(state.low) + abs(state.high))
@@ -145,7 +152,7 @@ def _cut_to_ranges(model: Model, work: Workspace) -> None:
             fill(work.generators[i], 0.0, 0, tube.columns)
             tube.centre[i] = tube.centre[i] if state.turn else (state.low + state.high) / 2
             tube.radius[i] = half * margins.WHOLE_RANGE
-            work.generators[i, tube.columns - model.states + i] = tube.radius[i]
+            work.generators[i, tube.columns - model.sensed + i] = tube.radius[i]
 
 
 @compiled_part
@@ -154,10 +161,10 @@ def flow(model: Model, work: Workspace, tick: float, ticks: int, merges: bool) -
 
     After 0 the tube means nothing. Only a substep that follows another of its stage `merges`.
     """
-    tube, n = work.tubes[0], model.states
+    tube, n = work.tubes[0], model.sensed
     index = min(tube.steps, TRACED_STEPS)
     if not merges:
-        make_room(model, work, n + model.inputs, n)
+        make_room(model, work, model.states + model.inputs, n)
     if model.dt:
         ticks = _bound_substep(model, work, work.transitions[index], tick, ticks)
     else:

@@ -22,8 +22,9 @@ _ESTIMATES = 2
 
 
 @compiled_part
-def evaluate(model: Model, forms: Array, point: Array, stop: int) -> None:
+def evaluate(model: Model, work: Workspace, point: Array, stop: int) -> None:
     """The value of each node before `stop`, with what may jump at the middle of its range."""
+    forms, first_signal = work.forms, len(model.variables) - model.signals
     for index in range(len(model.variables)):
         form, variable, unknown = forms[index], model.variables[index], index - model.carried
         low, high = variable.low, variable.high
@@ -33,6 +34,9 @@ def evaluate(model: Model, forms: Array, point: Array, stop: int) -> None:
                 low = high = max(low, variable.low)
         elif unknown < len(model.tables):
             low, high = look_up(model.tables[unknown], model.cells, forms)
+        elif index >= first_signal:
+            signals = work.tubes[0].signals
+            low, high = signals[0, index - first_signal], signals[1, index - first_signal]
         form.value = form.low = form.high = (low + high) / 2
     for index in range(len(model.variables), stop):
         step = model.tape[index]
@@ -59,7 +63,7 @@ def forget(model: Model, work: Workspace) -> None:
     tube.stiffness = 0.0
     for row in (tube.wander, tube.travel, tube.speed, tube.scratch, tube.remainder, tube.bulge):
         fill(row, 0.0, 0, model.carried + 1)
-    for index in range(model.first_rate, model.first_rate + model.states):
+    for index in range(model.first_rate, model.first_rate + model.sensed):
         work.forms[index].support = work.forms[index].error = work.forms[index].gross = 0.0
         fill(work.gradients[index], 0.0, 0, model.carried)
 
@@ -67,9 +71,9 @@ def forget(model: Model, work: Workspace) -> None:
 @inlined_part
 def guess(model: Model, work: Workspace, h: float) -> None:
     """Choose the tube's `point` and `travel`, from the rates here and the last substep's slopes."""
-    tube, n, rates = work.tubes[0], model.states, work.forms[model.first_rate :]
+    tube, n, rates = work.tubes[0], model.sensed, work.forms[model.first_rate :]
     copy(tube.point, tube.centre, model.carried)
-    evaluate(model, work.forms, tube.point, model.first_rate + n)
+    evaluate(model, work, tube.point, model.first_rate + n)
     is_mild = h * tube.stiffness <= STIFF
     for i in range(n):
         is_mild &= abs(h * rates[i].value) < 4 * model.variables[i].scale
@@ -85,7 +89,7 @@ def guess(model: Model, work: Workspace, h: float) -> None:
         rates[i].support = min(1.1 * rates[i].support + max(now - before, 0.0), 1.05 * now)
         rates[i].error *= 1.3
         tube.point[i] += h / 2 * rates[i].value
-    evaluate(model, work.forms, tube.point, model.first_rate + n)
+    evaluate(model, work, tube.point, model.first_rate + n)
     for _ in range(_ESTIMATES):
         bound_wander(model, work, h)
         for i in range(n):
@@ -98,7 +102,7 @@ def guess(model: Model, work: Workspace, h: float) -> None:
 def guess_again(model: Model, work: Workspace, misses: int) -> None:
     """The same, from what the last guess led to."""
     tube = work.tubes[0]
-    for i in range(model.states):
+    for i in range(model.sensed):
         tube.point[i] = tube.centre[i] + tube.motion[i] / 2
         tube.travel[i] = (0.52 + 0.02 * misses) * abs(tube.motion[i])
         tube.travel[i] += (1.2 + 0.3 * misses) * tube.wander[i] + 1e-9 * model.variables[i].scale
@@ -107,7 +111,7 @@ def guess_again(model: Model, work: Workspace, misses: int) -> None:
 @inlined_part
 def estimate_stiffness(model: Model, work: Workspace) -> float:
     """About the largest eigenvalue of the sizes of the states' slopes."""
-    tube, n, slopes = work.tubes[0], model.states, work.gradients[model.first_rate :]
+    tube, n, slopes = work.tubes[0], model.sensed, work.gradients[model.first_rate :]
     for i in range(n):
         tube.scratch[i] = model.variables[i].scale
     for i in range(n):
@@ -122,7 +126,7 @@ def estimate_stiffness(model: Model, work: Workspace) -> float:
 def excess_bulge(model: Model, work: Workspace) -> float:
     """Over 1 if the substep should be shorter."""
     tube, excess = work.tubes[0], 0.0
-    for i in range(model.states):
+    for i in range(model.sensed):
         allowed = _BULGE_OF_RANGE / model.substeps**2 * model.variables[i].scale
         excess = max(excess, tube.bulge[i] / (allowed + _BULGE_OF_RADIUS * tube.radius[i]))
     return excess

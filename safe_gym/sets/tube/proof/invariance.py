@@ -2,14 +2,14 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ....plant.system import System
 from ....support.arrays import Array
 from . import margins, walls
-from .model import HAVEN_ORDER, NO_HORIZON, Model
+from .model import NO_HORIZON, Model
 from .records import HAVEN, PLAN, START, Haven, Plan, Start
 from .symmetries import free_axes, is_conserved
 from .verify import LANDED, verify
@@ -34,6 +34,7 @@ class Proposal:
     span: Array
     traps: Array  # The axes that are said to keep within their sides by the sign of their rate.
     pieces: Array  # Each parameter is constant, so each part of its range may have its own proof.
+    observer: Array = field(default_factory=lambda: np.zeros((0, 0)))  # See `observer.py`.
 
 
 def pieces(model: Model, counts: Array) -> Iterator[Model]:
@@ -77,12 +78,14 @@ def outline(proposal: Proposal) -> tuple[Start, Haven] | None:
         proposal.gain,
         proposal.holds,
     )
+    haven.observer[: len(proposal.observer), : proposal.observer.shape[1]] = proposal.observer
+    start.holds = proposal.holds
     return start, haven
 
 
 def law_of(haven: Haven, length: int) -> Plan:
     plan: Plan = np.zeros(1, PLAN)[0]
-    plan.references[0], plan.actions[0], plan.holds[0] = haven.centre, haven.action, haven.holds
+    plan.references[:2], plan.actions[0], plan.holds[0] = haven.centre, haven.action, haven.holds
     plan.gain, plan.stages, plan.length = haven.gain, 1, length
     return plan
 
@@ -92,11 +95,11 @@ def surroundings(model: Model, proposal: Proposal, sides: Array) -> Model:
     is_spanned = proposal.slides & margins.UNKNOWN_AT_ANY_ANCHOR
     result = model.smeared(is_spanned, proposal.span)._replace(
         constraints=0,
-        generators=HAVEN_ORDER * model.states,
+        generators=model.haven_generators,
         has_goal=False,
         limits_inputs=False,
         variables=model.variables.copy(),
-        tape=model.tape[: model.first_rate + model.states],
+        tape=model.tape[: model.first_rate + model.sensed],
     )
     for axis, state in enumerate(result.variables[: model.states]):
         centre = proposal.centre[axis]
@@ -152,7 +155,7 @@ def _is_well_formed(system: System, model: Model, proposal: Proposal, haven: Hav
     may_trap = (turns == 0) & (np.arange(n) < model.sensed) & ~proposal.slides
     box, span = model.box[:n][proposal.slides], proposal.span[proposal.slides]
     return bool((box[:, :1] <= span).all() and (span <= box[:, 1:]).all()) and not (
-        (proposal.slides & ~free_axes(system)).any()
+        (proposal.slides & ~free_axes(system, n)).any()
         or (proposal.traps & ~may_trap).any()
         or haven.faces[: haven.face_count, :n][:, is_whole_turn].any()
     )

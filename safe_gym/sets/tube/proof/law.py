@@ -1,24 +1,20 @@
-"""The input that a stage holds: as a pilot computes it, and as the tube bounds it."""
+"""The input that a stage issues, as the tube bounds it. `following.py` computes it for a pilot."""
 
 import math
 
 import numpy as np
 
+from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
 from ....support.padded_rows import blend, combine
 from . import margins
+from .delays import push
 from .lines import chord_of_clip
-from .model import Model, Variable
+from .model import Model, Variable, gap
+from .observer import correct, is_seen, is_tracked, on_the_estimate, predict
 from .records import Knot, Plan
 from .workspace import Workspace
-from .zonotope import add_columns
-
-
-@inlined_part
-def gap(state: Variable, value: float, reference: float) -> float:
-    """value - reference, the short way round for an angle."""
-    difference = value - reference
-    return difference - state.turn * np.rint(difference / state.turn) if state.turn else difference
+from .zonotope import add_columns, radius_of
 
 
 @inlined_part
@@ -38,23 +34,38 @@ def applied(model: Model, j: int, demand: float) -> float:
     limits = model.variables[model.states + j]
     if limits.values:
         return float(model.values[j, _nearest(model, j, demand)])
-    return float(np.float32(min(max(demand, limits.low), limits.high)))
+    return float(np.float32(min(max(demand, model.values[j, 0]), model.values[j, 1])))
 
 
 @inlined_part
-def _clip(model: Model, work: Workspace, j: int) -> None:
+def most_change(limits: Variable, holds: float) -> float:
+    """How far a stage's demand may be from what the last one issued."""
+    return limits.pace * holds if limits.ramps else limits.pace
+
+
+@compiled_part
+def _clip(work: Workspace, row: int, least: float, most: float) -> None:
     """Bound the clipped demand by a line along its chord, with a generator for what that misses."""
-    tube, row = work.tubes[0], model.states + j
-    limits, centre = model.variables[row], tube.centre[row]
+    tube, centre = work.tubes[0], work.tubes[0].centre[row]
     low, high = centre - tube.radius[row], centre + tube.radius[row]
-    if limits.low <= low and high <= limits.high:
+    if least <= low and high <= most:
         return
-    middle, slope, error = chord_of_clip(low, high, centre, limits.low, limits.high)
+    middle, slope, error = chord_of_clip(low, high, centre, least, most)
     column, line = add_columns(work.generators, tube, 1), work.generators[row]
     blend(line, slope, line, 0.0, line, tube.columns)
     tube.loose[row] += margins.ROUNDING * (abs(centre) + tube.radius[row])
     line[column], tube.centre[row] = error, middle
     tube.radius[row] = slope * tube.radius[row] + error
+
+
+@compiled_part
+def _add_row(work: Workspace, row: int, sign: float, other: int) -> None:
+    tube, line = work.tubes[0], work.generators[row]
+    sizes = abs(tube.centre[row]) + tube.radius[row] + abs(tube.centre[other]) + tube.radius[other]
+    blend(line, 1.0, line, sign, work.generators[other], tube.columns)
+    tube.centre[row] += sign * tube.centre[other]
+    tube.radius[row] = radius_of(line, tube.columns)
+    tube.loose[row] += margins.ROUNDING * sizes
 
 
 @inlined_part
@@ -90,51 +101,94 @@ def has_feedback(model: Model, j: int, stage: int, given: int) -> bool:
     return stage >= (given if model.variables[model.states + j].values else min(given, 1))
 
 
-@compiled_part
-def apply_law(model: Model, work: Workspace, plan: Plan, stage: int, knot: Knot) -> bool:
-    """Give the tube the inputs of one stage, and note it in `knot`. Their rows must come as 0.
-
-    A carry is read exactly. Returns False if an angle's reading may be taken the other way round.
-    """
-    tube, n, generators, gain = work.tubes[0], model.states, work.generators, plan.gain
-    reference = plan.references[min(stage, plan.stages - 1)]
+@inlined_part
+def _is_used(model: Model, plan: Plan, observer: Array, stage: int, i: int) -> bool:
+    is_used = False
     for j in range(model.inputs):
-        tube.centre[n + j] = plan.actions[min(stage, plan.stages - 1), j]
+        is_used |= plan.gain[j, i] != 0 and has_feedback(model, j, stage, plan.given)
+    for r in range(model.sensed if model.has_observer else 0):
+        is_used |= observer[model.sensed + r, i] != 0 and is_tracked(model, observer, r)
+    return is_used and is_seen(model, observer, i)
+
+
+@inlined_part
+def _demand(model: Model, work: Workspace, plan: Plan, observer: Array, stage: int) -> bool:
+    """Make the inputs' rows the demands. `work.law` gets each deviation's centre and rounding."""
+    tube, n, generators, gain = work.tubes[0], model.states, work.generators, plan.gain
+    row, first = min(stage, plan.stages - 1), n - model.sensed * model.has_observer
+    for j in range(model.inputs):
+        tube.centre[n + j], weights = plan.actions[row, j], gain[j]
         tube.radius[n + j], tube.loose[n + j] = 0.0, model.variables[n + j].blur
+        if model.has_observer:
+            weights = work.law[0]
+            on_the_estimate(model, observer, gain[j], weights)
         if has_feedback(model, j, stage, plan.given):
-            tube.radius[n + j] = combine(generators[n + j], gain[j], generators, n, tube.columns)
-    for i in range(n):
-        state, column = model.variables[i], -1
-        offset = gap(state, tube.centre[i], reference[i])
-        reach = abs(offset) + tube.radius[i] + state.sensor + state.blur
-        blur = state.blur + margins.ROUNDING * (abs(tube.centre[i]) + abs(reference[i]) + reach)
-        if not reach < math.inf:
+            tube.radius[n + j] = combine(generators[n + j], weights, generators, n, tube.columns)
+    for i in range(first):
+        state, column, reference = model.variables[i], -1, plan.references[row, i]
+        centre, radius, sensor, blur = tube.centre[i], tube.radius[i], state.sensor, state.blur
+        if model.has_observer and i < model.sensed:  # The estimate's error has the sensor's.
+            centre, radius = centre + tube.centre[first + i], radius + tube.radius[first + i]
+            sensor, blur = 0.0, tube.loose[first + i]
+        offset = gap(state, centre, reference)
+        reach = abs(offset) + radius + sensor + blur
+        blur += margins.ROUNDING * (abs(centre) + abs(reference) + reach)
+        work.law[1, i], work.law[2, i] = offset, blur
+        is_short = reach + blur < state.turn / 2 or not margins.HALF_TURN_IS_CHECKED
+        if not reach < math.inf or (
+            state.turn and not is_short and _is_used(model, plan, observer, stage, i)
+        ):
             return False
-        for j in range(model.inputs):
+        for j in range(model.inputs if is_seen(model, observer, i) else 0):
             if not (gain[j, i] and has_feedback(model, j, stage, plan.given)):
                 continue
-            if state.turn and not reach + blur < state.turn / 2 and margins.HALF_TURN_IS_CHECKED:
-                return False
             tube.centre[n + j] += gain[j, i] * offset
             tube.loose[n + j] += margins.ROUNDED_READING * abs(gain[j, i]) * blur
-            if state.sensor:
+            if sensor:
                 column = add_columns(generators, tube, 1) if column < 0 else column
-                generators[n + j, column] = (
-                    margins.SENSOR_IN_THE_FEEDBACK * gain[j, i] * state.sensor
-                )
-                tube.radius[n + j] += abs(gain[j, i]) * state.sensor
+                generators[n + j, column] = margins.SENSOR_IN_THE_FEEDBACK * gain[j, i] * sensor
+                tube.radius[n + j] += abs(gain[j, i]) * sensor
+    return True
+
+
+@compiled_part
+def apply_law(
+    model: Model, work: Workspace, plan: Plan, observer: Array, stage: int, knot: Knot
+) -> bool:
+    """Give the tube what one stage issues, and note it in `knot`. The inputs' rows must come as 0.
+
+    The law's own states are read exactly. Returns False if an angle's reading may be taken the
+    other way round.
+    """
+    tube, n, row = work.tubes[0], model.states, min(stage, plan.stages - 1)
+    if model.has_observer and not correct(model, work, observer, stage >= min(plan.given, 1)):
+        return False
+    if not _demand(model, work, plan, observer, stage):
+        return False
     for i in range(n + model.inputs):
         tube.radius[i] *= 1 + margins.ROUNDING
-        knot.centre[i], knot.radius[i] = tube.centre[i], tube.radius[i]
+        if i >= n:
+            knot.centre[i], knot.radius[i] = tube.centre[i], tube.radius[i]
     for j in range(model.inputs):
         limits = model.variables[n + j]
         if not abs(tube.centre[n + j]) + tube.radius[n + j] < math.inf:
             return False
+        if limits.step < math.inf and margins.RATE:
+            most = most_change(limits, plan.holds[row])
+            _add_row(work, n + j, -1.0, limits.slot)
+            knot.changes[j] = tube.radius[n + j]
+            _clip(work, n + j, -most, most)
+            _add_row(work, n + j, 1.0, limits.slot)
         if limits.values:
             _round(model, work, j)
         else:
-            _clip(model, work, j)
-        reach = (tube.radius[n + j] + tube.loose[n + j]) * (1 + margins.ROUNDING)
-        tube.least[n + j] = min(tube.least[n + j], max(tube.centre[n + j] - reach, limits.low))
-        tube.most[n + j] = max(tube.most[n + j], min(tube.centre[n + j] + reach, limits.high))
+            _clip(work, n + j, limits.low, limits.high)
+        size = abs(tube.centre[n + j]) + tube.radius[n + j] + abs(plan.actions[row, j])
+        work.law[1, n + j] = tube.centre[n + j] - plan.actions[row, j]
+        work.law[2, n + j] = tube.loose[n + j] + margins.ROUNDING * size
+    if model.has_observer:
+        predict(model, work, observer, plan.references[row + 1])
+    for j in range(model.inputs):
+        if model.variables[n + j].slots:
+            push(model, work, j)
     return True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,19 +14,25 @@ from ....learning.gp.band import Band
 from ....plant.actuators import MAX_VALUES
 from ....plant.system import System
 from ....support.arrays import Array
+from ....support.jit import inlined_part
 from ....support.records import dtype_of
 from . import margins, tables, tape, walls
+from .records import MAX_SLOTS
 
 NO_HORIZON = 2**62
 PLAN_ORDER, HAVEN_ORDER = 48, 320  # Generators for each state.
 FEWEST_GENERATORS = 640
+_LONGEST_QUEUE = 8  # Stages in flight. A longer delay takes stages of several holds.
 
 
 class Variable:
     low: float
     high: float
     scale: float  # Half of its stated range.
-    sensor: float
+    sensor: float  # For a hidden state, half the range of its `start`.
+    is_hidden: bool
+    error: float  # `model_error`.
+    drift: float  # What that adds to a state's rate; how far a signal moves in a step.
     blur: float  # What rounding may add when a state is read, or an input applied.
     turn: float  # For a state that wraps; else 0.
     slip: float  # How far such a state's formulas may be from repeating, as a share of it.
@@ -33,20 +40,38 @@ class Variable:
     is_closed_above: bool
     values: int  # How many a finite input has; else 0.
     carry: int  # The state that holds what rounding left of that input.
+    delay: int
+    start: float
+    step: float  # The most that an action may differ from the last.
+    pace: float  # The most that a demand may, for each hold if it `ramps`.
+    ramps: bool  # Whether it has a rate and a range, and so moves evenly through a stage.
+    slot: int  # The first of its slots.
+    slots: int
 
 
 VARIABLE = dtype_of(Variable)
 
 
+@inlined_part
+def gap(state: Variable, value: float, reference: float) -> float:
+    """value - reference, the short way round for an angle."""
+    difference = value - reference
+    return difference - state.turn * np.rint(difference / state.turn) if state.turn else difference
+
+
 class Model(NamedTuple):
-    """Its variables are the carried ones, then the unknowns and the disturbances, which may jump.
+    """Its variables are the carried ones, then the unknowns, the disturbances and the signals.
 
     The tape has the rates of change from row `first_rate`, and ends with the constraints and any
     goal. In discrete time a rate is next - x.
     """
 
     states: int
-    sensed: int  # The plant's own states, which come before the carries.
+    sensed: int  # The plant's own states, which come first.
+    steered: int  # Those and the slots.
+    has_observer: bool
+    history: int  # The past actions that a pilot keeps, of each input.
+    signals: int
     inputs: int
     carried: int
     first_rate: int
@@ -58,7 +83,7 @@ class Model(NamedTuple):
     generators: int  # How many a tube keeps, at most.
     horizon: int
     variables: Array  # Of `Variable`.
-    values: Array  # A sorted row for each finite input.
+    values: Array  # A sorted row for each input: its values, or else the ends of its range.
     tape: Array
     tables: Array
     cells: Array  # A (low, high) row for each cell of each unknown's table.
@@ -66,20 +91,24 @@ class Model(NamedTuple):
     @staticmethod
     def of(system: System, substeps: int = 1) -> Model:
         """The model before any data."""
-        roles, carries = system.roles, int(system.is_finite.sum())
-        carried = [*roles.states, *[None] * carries, *roles.inputs, *roles.parameters]
-        order = [*carried, *roles.unknowns, *roles.disturbances]
+        roles, n, slots = system.roles, len(system.state_names), _slots(system)
+        has_observer = not system.is_measured.all()
+        own = int(slots.sum() + system.is_finite.sum()) + n * has_observer
+        carried = [*roles.states, *[None] * own, *roles.inputs, *roles.parameters]
+        order = [*carried, *roles.unknowns, *roles.disturbances, *roles.signals]
         goals = [] if system.goal is None else [system.goal]
-        operations, first_rate = tape.record(
-            order, system.rates, carries, [*system.constraints, *goals]
-        )
+        operations, first_rate = tape.record(order, system.rates, [*system.constraints, *goals])
         values = np.zeros((len(roles.inputs), MAX_VALUES))
-        for row, listed in zip(values, system.input_values, strict=True):
-            row[: len(listed)] = sorted(listed)
+        for row, listed, ends in zip(values, system.input_values, system.action_box, strict=True):
+            row[: len(listed) or 2] = sorted(listed or ends)
         layout = tables.layout(system)
         model = Model(
-            states=len(roles.states) + carries,
-            sensed=len(roles.states),
+            states=n + own,
+            sensed=n,
+            steered=n + int(slots.sum()),
+            has_observer=has_observer,
+            history=max((ago for _, ago in system.pending), default=0),
+            signals=len(roles.signals),
             inputs=len(roles.inputs),
             carried=len(carried),
             first_rate=first_rate,
@@ -88,9 +117,9 @@ class Model(NamedTuple):
             limits_inputs=system.limits_inputs,
             dt=system.dt if system.time == "continuous" else 0.0,
             substeps=substeps,
-            generators=max(PLAN_ORDER * len(roles.states), FEWEST_GENERATORS) + 4 * len(carried),
+            generators=max(PLAN_ORDER * n, FEWEST_GENERATORS) + 4 * len(carried),
             horizon=min(system.horizon or NO_HORIZON, NO_HORIZON),
-            variables=_variables(system, order),
+            variables=_variables(system, order, slots),
             values=values,
             tape=operations,
             tables=layout,
@@ -106,6 +135,18 @@ class Model(NamedTuple):
     @property
     def halves(self) -> Array:
         return np.asarray(np.ptp(self.box, axis=1) / 2)
+
+    @property
+    def haven_generators(self) -> int:
+        return HAVEN_ORDER * self.sensed + PLAN_ORDER * (self.states - self.sensed)
+
+    @property
+    def signal_box(self) -> Array:
+        return self.box[len(self.variables) - self.signals :]
+
+    @property
+    def reading_box(self) -> Array:
+        return np.concatenate([self.box[: self.sensed], self.signal_box])
 
     @property
     def parameters(self) -> Array:
@@ -139,8 +180,9 @@ class Model(NamedTuple):
         bands = (self.table(index) for index in range(len(self.tables)))
         unknowns = [(cells[..., 0].min(), cells[..., 1].max()) for cells in bands]
         inputs = box[self.states : self.states + self.inputs]
-        rows = (*box[: self.sensed], *unknowns, *self.parameters, *own[first:], *inputs)
-        return [Interval(low, high) for low, high in rows]
+        disturbances = own[first : len(own) - self.signals]
+        rows = (*box[: self.sensed], *unknowns, *self.parameters, *disturbances, *inputs)
+        return [Interval(low, high) for low, high in (*rows, *self.signal_box)]
 
     def table(self, index: int) -> Array:
         """A view of one unknown's cells, with three axes and then (low, high)."""
@@ -155,26 +197,78 @@ class Model(NamedTuple):
         return result
 
 
-def _variables(system: System, order: Sequence[int | None]) -> Array:
-    roles, box = system.roles, system.variable_box
+def _slots(system: System) -> Array:
+    """For the stage itself, for those in flight, and for the one that a ramp starts from."""
+    is_limited = system.input_rates < np.inf
+    is_queued = is_limited | (system.delays > 0)
+    longest = min(_LONGEST_QUEUE, MAX_SLOTS // max(is_queued.sum(), 1) - 2)
+    return np.asarray(is_queued + np.minimum(system.delays, longest) + is_limited)
+
+
+def _variables(system: System, order: Sequence[int | None], slots: Array) -> Array:
+    roles, box, n = system.roles, system.variable_box, len(system.state_names)
     box[roles.inputs] = system.action_box
     variables: Array = np.zeros(len(order), VARIABLE)
     places = [place for place, index in enumerate(order) if index is not None]
     variables["low"][places], variables["high"][places] = box[[i for i in order if i is not None]].T
+    _describe_states(system, variables[:n])
+    first = order.index(roles.inputs.start)
+    inputs = variables[first : first + len(roles.inputs)]
+    _describe_inputs(system, inputs)
+    signals = variables[len(order) - len(roles.signals) :]
+    signals["drift"] = system.signal_rates * system.dt
+    signals["blur"] = system.signal_error
 
-    states = variables[: len(roles.states)]
-    states["sensor"], states["turn"] = system.sensor_errors, system.turns
+    inputs["slots"], inputs["slot"] = slots, n + np.cumsum(slots) - slots
+    queues = variables[n : n + slots.sum()]
+    queues["low"], queues["high"] = (inputs[end].repeat(slots) for end in ("low", "high"))
+    queues["is_closed_below"] = queues["is_closed_above"] = True
+    for carry, index in enumerate(np.flatnonzero(system.is_finite), n + slots.sum()):
+        inputs["carry"][index], reach = carry, 2 * np.ptp(system.action_box[index])
+        variables["low"][carry], variables["high"][carry] = -reach, reach
+    if not system.is_measured.all():  # As for a carry, this range only gives a scale.
+        errors, halves = variables[first - n : first], np.ptp(system.state_box, axis=1) / 2
+        errors["low"], errors["high"] = -halves, halves
+    variables["scale"] = (variables["high"] - variables["low"]) / 2
+    return variables
+
+
+def _describe_states(system: System, states: Array) -> None:
+    states["is_hidden"], states["turn"] = ~system.is_measured, system.turns
+    unsure = np.ptp(system.start_box, axis=1) / 2
+    states["sensor"] = np.where(system.is_measured, system.sensor_errors, unsure)
     states["slip"] = 2 * TURN_TOLERANCE * (system.turns > 0)
     states["blur"] = system.reading_error - system.sensor_errors
     states["blur"] += 4 * margins.ROUNDING * (np.ptp(system.state_box, axis=1) + states["sensor"])
+    states["error"] = system.model_error
+    states["drift"] = system.model_error / (system.dt if system.time == "continuous" else 1)
 
-    inputs = variables[order.index(roles.inputs.start) :][: len(roles.inputs)]
+
+def _describe_inputs(system: System, inputs: Array) -> None:
     inputs["blur"] = margins.FLOAT32 * np.abs(system.action_box).max(axis=1) + 2.0**-149
-    for end, outward in (("low", np.minimum), ("high", np.maximum)):  # A listed value may be cast.
-        inputs[end] = outward(inputs[end], inputs[end].astype(np.float32))
     inputs["values"] = [len(listed) for listed in system.input_values]
-    for carry, index in enumerate(np.flatnonzero(system.is_finite), len(states)):
-        inputs["carry"][index], reach = carry, 2 * np.ptp(system.action_box[index])
-        variables["low"][carry], variables["high"][carry] = -reach, reach
-    variables["scale"] = (variables["high"] - variables["low"]) / 2
-    return variables
+    inputs["delay"], inputs["start"] = system.delays, system.input_starts
+    inputs["step"] = system.input_rates * system.dt
+    inputs["ramps"] = (inputs["step"] < np.inf) & ~system.is_finite
+    # A listed value may be cast, and a start need not be a float32.
+    starts = np.where((system.delays > 0) | inputs["ramps"], system.input_starts, np.nan)
+    for end, outward in (("low", np.fmin), ("high", np.fmax)):
+        inputs[end] = outward(outward(inputs[end], inputs[end].astype(np.float32)), starts)
+    for each, listed in zip(inputs, system.input_values, strict=True):
+        each.pace = (
+            _rounds_within(sorted(listed), each.step) if listed else each.step
+        ) - 3 * each.blur
+
+
+def _rounds_within(values: list[float], step: float) -> float:
+    """How far from a listed value a demand may be, and still round to one within `step` of it."""
+    allowed = step * (1 + 1e-12)
+    return min(
+        (
+            abs((lower + upper) / 2 - value)
+            for value in values
+            for lower, upper in pairwise(values)
+            if max(upper - value, value - lower) > allowed
+        ),
+        default=np.inf,
+    )

@@ -1,22 +1,26 @@
 """What `verify` is given, and what it writes. Rows are as wide as the largest plant needs.
 
-The *states* here are the plant's, and then a *carry* for each finite input: what rounding left
-over. The *carried* variables are those states, the inputs and the parameters.
+The *states* here are the plant's, and then the law's own: *slots* for each input with a delay or a
+rate, a *carry* for each finite input, and with hidden states an observer's error in each of the
+plant's. The *carried* variables are those states, the inputs and the parameters.
 """
 
 from typing import Annotated
 
-from ....plant.system import MAX_INPUTS, MAX_PARAMETERS, MAX_STATES
+from ....plant.actuators import MAX_DELAY
+from ....plant.system import MAX_INPUTS, MAX_PARAMETERS, MAX_SIGNALS, MAX_STATES
 from ....support.arrays import Array
 from ....support.padded_rows import padded_size
 from ....support.records import dtype_of
 
 MAX_STAGES = 128  # In a plan.
+MAX_SLOTS = 5 * MAX_INPUTS
 
-_STATES = MAX_STATES + MAX_INPUTS
+_STATES = MAX_STATES + MAX_SLOTS + MAX_INPUTS + MAX_STATES
 _ACTED = padded_size(_STATES + MAX_INPUTS)
 
 States = Annotated[Array, padded_size(_STATES)]
+PlantStates = Annotated[Array, padded_size(MAX_STATES)]
 Inputs = Annotated[Array, padded_size(MAX_INPUTS)]
 StatesAndInputs = Annotated[Array, _ACTED]
 Carried = Annotated[Array, padded_size(_STATES + MAX_INPUTS + MAX_PARAMETERS + 1)]
@@ -30,17 +34,22 @@ class Start:
     centre: States
     radius: States
     spokes: Square
+    signals: Annotated[Array, MAX_SIGNALS]  # As they were read.
+    issued: Annotated[Array, (MAX_INPUTS, padded_size(MAX_DELAY))]  # Newest first.
     count: int
     age: int  # The steps of the episode so far.
+    holds: int  # Unless 0, the slots stand for `issued`, as past stages of so many holds.
+    has_signals: bool  # Otherwise they are anywhere in their ranges.
 
 
 class Plan:
     """Stage k holds actions[k] + gain (observation - references[k]) for holds[k] steps.
 
-    That input is clipped to its range, or rounded to a listed value.
+    That input is clipped to its rate and its range, or rounded to a listed value. With hidden
+    states, the haven's observer stands in for the observation, and needs one more reference.
     """
 
-    references: Annotated[Array, (MAX_STAGES, padded_size(_STATES))]
+    references: Annotated[Array, (MAX_STAGES + 1, padded_size(_STATES))]
     actions: Annotated[Array, (MAX_STAGES, padded_size(MAX_INPUTS))]
     holds: Annotated[Array, MAX_STAGES]
     gain: Gain
@@ -67,6 +76,7 @@ class Haven:
     centre: States
     action: Inputs
     gain: Gain
+    observer: Annotated[Array, (2 * MAX_STATES + 1, _ACTED)]
     face_count: int
     holds: int
     is_proved: bool
@@ -76,7 +86,7 @@ class Tube:
     """A zonotope: the carried variables are centre + generators @ (numbers in [-1, 1]).
 
     Its generators are in the workspace. The fields after `loose` belong to one substep, and are 0
-    past the states unless they say otherwise.
+    past the plant's states unless they say otherwise.
     """
 
     centre: Carried
@@ -91,8 +101,12 @@ class Tube:
     speed: Carried  # Bound on the rate of change.
     scratch: Carried
     anchor: States
+    signals: Annotated[Array, (2, MAX_SIGNALS)]  # The least and the most of each, in this stage.
+    slots: Inputs  # What each input is now fed from, as `delays.source` says.
+    shares: Inputs
     least: StatesAndInputs  # Of all that the tube has passed.
     most: StatesAndInputs
+    age: int  # Of the episode, at the end of this stage.
     columns: int  # Generators in use.
     steps: int  # Substeps so far.
     stiffness: float  # An estimate from the last substep, as a rate.
@@ -119,8 +133,10 @@ class Form:
 class Step:
     """Over one substep, each state is within the hull of two ranges: one for each end."""
 
-    low: Annotated[Array, (2, padded_size(_STATES))]
-    high: Annotated[Array, (2, padded_size(_STATES))]
+    low: Annotated[Array, (2, padded_size(MAX_STATES))]
+    high: Annotated[Array, (2, padded_size(MAX_STATES))]
+    slots: Inputs  # As the tube's.
+    shares: Inputs
     progress: float  # The share of its stage that is over at its end.
 
 
@@ -137,8 +153,9 @@ class Knot:
 
     centre: StatesAndInputs
     radius: StatesAndInputs
-    least: States  # Of the states, over the stage.
-    most: States
+    changes: Inputs  # The radius of a demand less the last stage's input, if it has a rate.
+    least: PlantStates  # Over the stage.
+    most: PlantStates
     first_step: int
 
 

@@ -8,23 +8,28 @@ import numpy as np
 from ....expressions.algebra import terms_of
 from ....plant.system import System
 from ....support.arrays import Array
+from . import margins
 
 _SAME = 2.0**-48  # A few roundings.
 
 
-def free_axes(system: System) -> Array:
-    """The states that no rate depends on, but through unknowns. A proof can slide along them."""
+def free_axes(system: System, states: int) -> Array:
+    """The states that no rate depends on, but through unknowns. A proof can slide along them.
+
+    It has an entry for each of a model's `states`.
+    """
     bound = {index for rate in system.rates for index in rate.collected.variables}
-    free = [axis not in bound for axis in system.roles.states]
-    return np.array(free + [False] * int(system.is_finite.sum()))
+    return np.array([axis in system.roles.states and axis not in bound for axis in range(states)])
 
 
 @lru_cache(maxsize=32)
 def conserved_sums(system: System) -> Array:
-    """Rows c, rounded to float64, for which c . rates is exactly 0. None holds an angle."""
+    """Rows c, in float64, for which c . rates is exactly 0. None holds an angle or a jump."""
     reduced: list[tuple[dict[object, Fraction], dict[int, Fraction]]] = []
     found = []
-    for axis in np.flatnonzero(system.turns == 0).tolist():
+    for axis in np.flatnonzero(
+        (system.turns == 0) & ~(margins.JUMPS_ARE_NOT_HELD & (system.model_error > 0))
+    ).tolist():
         terms: dict[object, Fraction] = dict(terms_of(system.rates[axis].node).items())
         weights = {axis: Fraction(1)}
         for other, its_weights in reduced:  # Gaussian elimination, in rationals.

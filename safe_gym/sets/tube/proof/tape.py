@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....expressions.formula import Formula
-from ....expressions.graph import ZERO, Node, ordered, variable
+from ....expressions.graph import Node, ordered, variable
 from ....support.arrays import Array
 from ....support.records import dtype_of
 from .kinks import Kinked
@@ -38,14 +38,14 @@ OPERATION = dtype_of(Operation)
 
 
 def record(
-    order: Sequence[int | None], rates: Sequence[Formula], carries: int, others: Sequence[Formula]
+    order: Sequence[int | None], rates: Sequence[Formula], others: Sequence[Formula]
 ) -> tuple[Array, int]:
     """The tape, and the row at which the rates stand. The `others` are its last rows.
 
-    Its first rows are the variables `order`, with None for a carry, whose rate is 0.
+    Its first rows are the variables `order`, with None for one that no formula reads.
     """
     recorder = _Recorder(order)
-    first_rate = recorder.results([each.collected.node for each in rates] + [ZERO] * carries)
+    first_rate = recorder.results([each.collected.node for each in rates])
     recorder.results([each.collected.node for each in others])
     tape = np.array(recorder.rows, OPERATION)
     curved = tape[tape["kind"] != SUM]

@@ -8,9 +8,9 @@ from ....support.padded_rows import combine, copy
 from . import guesses, margins
 from .affine import enclose
 from .flow import enclose_here
-from .law import gap
-from .model import Model, Variable
-from .records import Haven, Plan
+from .model import Model, Variable, gap
+from .records import Haven, Plan, Start
+from .signals import widen_signals
 from .workspace import Workspace
 
 
@@ -44,6 +44,8 @@ def _is_inside(model: Model, work: Workspace, haven: Haven, anchor: Array) -> bo
         low, high = centre - radius, centre + radius
         if state.turn:
             reach = min(max(high - anchor[i], anchor[i] - low), state.turn / 2)
+        elif i >= model.steered:
+            reach = max(high - anchor[i], anchor[i] - low)
         else:
             reach = max(min(high, state.high) - anchor[i], anchor[i] - max(low, state.low))
         if not reach * (1 + margins.ROUNDING) <= haven.sides[i] and margins.SIDES_ARE_CHECKED:
@@ -73,7 +75,7 @@ def rests(model: Model, work: Workspace, haven: Haven, anchor: Array) -> bool:
         box.point[i] = (low + high) / 2
         reach = (high - low) / 2 + margins.ROUNDING * (abs(low) + abs(high))
         box.travel[i] = reach * (margins.INPUTS_AT_THE_ANCHOR if i >= n else 1.0)
-        if i < n:
+        if i < model.sensed:
             is_safe &= is_within_walls(
                 model.variables[i], box.point[i] - reach, box.point[i] + reach
             )
@@ -91,8 +93,11 @@ def rests(model: Model, work: Workspace, haven: Haven, anchor: Array) -> bool:
 
 
 @compiled_inner
-def is_safe_anchor(model: Model, work: Workspace, haven: Haven, anchor: Array) -> bool:
-    """`rests`, for Python."""
+def is_safe_anchor(
+    model: Model, work: Workspace, start: Start, haven: Haven, anchor: Array
+) -> bool:
+    """`rests`, for Python, with the signals of this start."""
+    widen_signals(model, start, work.tubes[1], model.horizon - start.age)
     return rests(model, work, haven, anchor)
 
 
@@ -113,14 +118,14 @@ def lands(model: Model, work: Workspace, plan: Plan, haven: Haven) -> bool:
 
 
 @inlined_part
-def is_over(model: Model, work: Workspace, age: int) -> bool:
-    """Whether the episode must end here, after `age` steps, in a state that is safe."""
+def is_over(model: Model, work: Workspace) -> bool:
+    """Whether the episode must end here, in a state that is safe."""
     tube, last = work.tubes[0], len(model.tape) - 1
-    is_late = age >= model.horizon * margins.WHOLE_HORIZON
+    is_late = tube.age >= model.horizon * margins.WHOLE_HORIZON
     if not is_late:
         if not model.has_goal:
             return False
-        guesses.evaluate(model, work.forms, tube.centre, last + 1)
+        guesses.evaluate(model, work, tube.centre, last + 1)
         if not work.forms[last].value >= 0:
             return False
     is_over = enclose_here(model, work)

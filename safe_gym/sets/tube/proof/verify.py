@@ -5,10 +5,13 @@ import math
 from ....support.jit import compiled_long, compiled_part, inlined_part
 from ....support.padded_rows import fill
 from . import guesses, margins
+from .delays import feed, source
 from .flow import flow
 from .law import apply_law
 from .model import Model
+from .observer import settle
 from .records import MAX_STAGES, Haven, Knot, Plan, Start
+from .signals import widen_signals
 from .terminal import is_over, is_within_walls, lands
 from .workspace import TRACED_STEPS, Workspace
 from .zonotope import begin, make_room
@@ -31,7 +34,9 @@ def _note_step(model: Model, work: Workspace, knot: Knot, progress: float) -> bo
     index = min(tube.steps - 1, TRACED_STEPS)
     step = work.steps[index]
     step.progress = progress
-    for i in range(model.states):
+    for j in range(model.inputs if model.history else 0):
+        step.slots[j], step.shares[j] = tube.slots[j], tube.shares[j]
+    for i in range(model.sensed):
         low, high = min(step.low[0, i], step.low[1, i]), max(step.high[0, i], step.high[1, i])
         is_safe &= step.high[1, i] - step.low[1, i] < math.inf
         is_safe &= is_within_walls(model.variables[i], low, high)
@@ -48,14 +53,29 @@ def note_knot(model: Model, work: Workspace, stage: int) -> None:
     tube, knot = work.tubes[0], work.knots[min(stage, MAX_STAGES)]
     knot.first_step = tube.steps
     for i in range(model.states):
-        knot.centre[i], knot.radius[i] = tube.centre[i], tube.radius[i]
-        knot.least[i], knot.most[i] = math.inf, -math.inf
+        knot.centre[i], knot.radius[i] = tube.centre[i], tube.radius[i] * (1 + margins.ROUNDING)
+        if i < model.sensed:
+            knot.least[i], knot.most[i] = math.inf, -math.inf
+        else:
+            tube.least[i] = min(tube.least[i], tube.centre[i] - tube.radius[i])
+            tube.most[i] = max(tube.most[i], tube.centre[i] + tube.radius[i])
 
 
 @compiled_part
-def hold(model: Model, work: Workspace, knot: Knot, holds: int) -> int:
-    """Carry the tube through so many holds of the inputs that it has."""
-    parts = model.substeps if model.dt else holds
+def hold(model: Model, work: Workspace, knot: Knot, done: int, holds: int, whole: int) -> int:
+    """Carry the tube through so many holds of the inputs that it has.
+
+    They follow `done` others, in a stage of `whole`.
+    """
+    tube = work.tubes[0]
+    for i in range(model.states, model.states + model.inputs):
+        reach, limits = (
+            (tube.radius[i] + tube.loose[i]) * (1 + margins.ROUNDING),
+            model.variables[i],
+        )
+        tube.least[i] = min(tube.least[i], max(tube.centre[i] - reach, limits.low))
+        tube.most[i] = max(tube.most[i], min(tube.centre[i] + reach, limits.high))
+    parts = -(-model.substeps * holds // whole) if model.dt else holds
     longest = _TICKS if model.dt else 1
     total = left = parts * longest
     tick, ticks, is_safe = holds * model.dt / total, longest, True
@@ -66,26 +86,51 @@ def hold(model: Model, work: Workspace, knot: Knot, holds: int) -> int:
         if not ticks:
             break
         left, ticks = left - ticks, min(2 * ticks, longest)
-        is_safe &= _note_step(model, work, knot, 1 - left / total)
+        is_safe &= _note_step(model, work, knot, (done + holds * (1 - left / total)) / whole)
         if not left:
             return SAFE if is_safe else UNSAFE
     return BROKEN
 
 
+@inlined_part
+def _hold_stage(model: Model, work: Workspace, start: Start, plan: Plan, stage: int) -> int:
+    """It is cut wherever an input that is late or slow takes another value."""
+    knot, whole = work.knots[min(stage, MAX_STAGES)], int(plan.holds[min(stage, plan.stages - 1)])
+    done, verdict = 0, SAFE
+    while done < whole and verdict != BROKEN:
+        holds = whole - done
+        for j in range(model.inputs):
+            if model.variables[model.states + j].slots:
+                slot, share, lasts = source(model, start, plan, stage, done, j)
+                holds = min(holds, lasts)
+                if not feed(model, work, j, slot, share):
+                    return BROKEN
+        verdict, done = min(verdict, hold(model, work, knot, done, holds, whole)), done + holds
+    return verdict
+
+
 @compiled_part
-def advance(model: Model, work: Workspace, plan: Plan, stage: int) -> int:
+def advance(
+    model: Model, work: Workspace, start: Start, plan: Plan, haven: Haven, stage: int
+) -> int:
     """Carry the tube through one stage of the plan."""
-    n, row, knot = model.states, min(stage, plan.stages - 1), work.knots[min(stage, MAX_STAGES)]
-    for j in range(model.inputs):
-        fill(work.generators[n + j], 0.0, 0, work.tubes[0].columns)
-    make_room(model, work, n, 4 * n + 2 * model.inputs)
-    holds = plan.holds[row]
-    if not (
-        1 <= holds <= _MOST_HOLDS and holds % 1 == 0 and apply_law(model, work, plan, stage, knot)
-    ):
+    tube, n, holds = work.tubes[0], model.states, plan.holds[min(stage, plan.stages - 1)]
+    if not (1 <= holds <= _MOST_HOLDS and holds % 1 == 0):
         return BROKEN
-    verdict = hold(model, work, knot, int(holds))
-    if verdict != BROKEN and stage < MAX_STAGES:
+    for j in range(model.inputs):
+        fill(work.generators[n + j], 0.0, 0, tube.columns)
+    make_room(model, work, n, 4 * model.sensed + (4 if model.history else 2) * model.inputs)
+    tube.age += int(holds)
+    if model.signals:
+        widen_signals(model, start, tube, tube.age - start.age)
+    if not apply_law(model, work, plan, haven.observer, stage, work.knots[min(stage, MAX_STAGES)]):
+        return BROKEN
+    verdict = _hold_stage(model, work, start, plan, stage)
+    if verdict == BROKEN:
+        return BROKEN
+    if model.has_observer:
+        settle(model, work, haven.observer)
+    if stage < MAX_STAGES:
         note_knot(model, work, stage + 1)
     return verdict
 
@@ -98,17 +143,21 @@ def verify(
     Returns the verdict, and the stages that were carried through. The workspace has their trace.
     """
     begin(model, work, start)
+    widen_signals(model, start, work.tubes[1], margins.SIGNAL_AT_REST * (model.horizon - start.age))
     guesses.forget(model, work)
     note_knot(model, work, 0)
-    age = start.age
+    delay, regular = 0, 0  # The steps in flight must be of stages like the haven's.
+    for j in range(model.inputs if margins.QUEUE_IS_THE_HAVENS and not start.holds else 0):
+        delay = max(delay, model.variables[model.states + j].delay)
     for stage in range(plan.length):
-        verdict = advance(model, work, plan, stage)
+        verdict = advance(model, work, start, plan, haven, stage)
         if verdict != SAFE:
             return verdict, stage + (verdict == UNSAFE)
-        age += int(plan.holds[min(stage, plan.stages - 1)])
-        if lands(model, work, plan, haven):
+        is_alike = plan.holds[min(stage, plan.stages - 1)] == haven.holds
+        regular = regular + haven.holds if is_alike else 0
+        if regular >= delay and lands(model, work, plan, haven):
             return LANDED, stage + 1
-        if is_over(model, work, age):
+        if is_over(model, work):
             return OVER, stage + 1
     return SAFE, plan.length
 

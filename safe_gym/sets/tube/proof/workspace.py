@@ -10,7 +10,7 @@ from ....support.arrays import Array
 from ....support.padded_rows import padded_size
 from ....support.records import aligned
 from ....support.simd import LANES
-from .model import FEWEST_GENERATORS, HAVEN_ORDER, Model
+from .model import FEWEST_GENERATORS, Model
 from .records import CLEARANCE, FORM, KNOT, MAX_STAGES, START, STEP, TUBE
 
 TRACED_STEPS = 1024  # Later substeps share one place, and the place after it is for an anchor.
@@ -22,13 +22,14 @@ class Workspace(NamedTuple):
 
     tubes: Array  # Of `Tube`: the tube, and a box round an anchor.
     generators: Array  # A row for each carried variable.
-    moved: Array  # The states' next generators.
+    moved: Array  # The plant's next generators.
     forms: Array  # Of `Form`, for each node.
     gradients: Array  # A row for each node.
     curvatures: Array  # For each parameter, the derivative of `gradients` by it.
     matrices: Array  # Scratch, each like a transition.
-    vectors: Array  # Scratch, each like a row of one, and 0 past the states.
+    vectors: Array  # Scratch, each like a row of one, and 0 past the plant's states.
     scores: Array  # Scratch, each like a row of generators.
+    law: Array  # Scratch, each like a row of a transition.
     transitions: Array  # For each substep, the next state's slopes, and then the centre's motion.
     steps: Array  # Of `Step`.
     clearances: Array  # Of `Clearance`, for each substep and constraint.
@@ -37,8 +38,8 @@ class Workspace(NamedTuple):
 
     @staticmethod
     def of(model: Model) -> Workspace:
-        n, width = model.states, padded_size(model.carried + 1)
-        columns = max(HAVEN_ORDER * n, FEWEST_GENERATORS) + 4 * model.carried
+        n, width = model.sensed, padded_size(model.carried + 1)
+        columns = max(model.haven_generators, FEWEST_GENERATORS) + 4 * model.carried
         # An odd number of vectors keeps the rows from competing for the same lines of the cache.
         columns = (columns // LANES + 1 | 1) * LANES
         gradients = aligned((len(model.tape), width))
@@ -53,6 +54,7 @@ class Workspace(NamedTuple):
             matrices=aligned((_MATRICES, n, width)),
             vectors=aligned((_VECTORS, width)),
             scores=aligned((2, columns)),
+            law=aligned((4, width)),
             transitions=aligned((TRACED_STEPS + 1, n, width)),
             steps=aligned((TRACED_STEPS + 2,), STEP),
             clearances=aligned((TRACED_STEPS + 2, model.constraints), CLEARANCE),

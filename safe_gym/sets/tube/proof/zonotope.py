@@ -24,13 +24,21 @@ def add_columns(generators: Array, tube: Tube, count: int) -> int:
 
 
 @compiled_part
+def radius_of(row: Array, columns: int) -> float:
+    total = 0.0
+    for column in range(columns):
+        total += abs(row[column])
+    return total * (1 + margins.ROUNDING)
+
+
+@compiled_part
 def begin(model: Model, work: Workspace, start: Start) -> None:
     """The tube of the initial set, with every value of the parameters.
 
     Column i belongs to variable i, and is never boxed. So a parameter keeps one value throughout.
     """
     tube, generators, n = work.tubes[0], work.generators, model.states
-    tube.columns = tube.steps = 0
+    tube.columns, tube.steps, tube.age = 0, 0, start.age
     add_columns(generators, tube, model.carried + start.count)
     for i in range(model.carried):
         low, high = model.variables[i].low, model.variables[i].high
@@ -42,13 +50,14 @@ def begin(model: Model, work: Workspace, start: Start) -> None:
         for j in range(start.count if i < n else 0):
             generators[i, model.carried + j] = start.spokes[i, j]
             reach += abs(start.spokes[i, j]) * (1 + margins.ROUNDING)
-        tube.radius[i], tube.loose[i] = reach, 0.0
+        tube.radius[i] = reach
+        tube.loose[i] = margins.PATH_BEFORE_THE_JUMP * model.variables[i].error if model.dt else 0.0
     for i in range(n + model.inputs):
         tube.least[i], tube.most[i] = math.inf, -math.inf
 
 
-@inlined_part
-def _score(tube: Tube, generators: Array, rows: int, scores: Array, peaks: Array) -> None:
+@compiled_part
+def score(tube: Tube, generators: Array, rows: int, scores: Array, peaks: Array) -> None:
     """What boxing each generator would lose, by Girard's rule. It is less than `rows`."""
     fill(scores, 0.0, 0, tube.columns)
     fill(peaks, 0.0, 0, tube.columns)
@@ -67,7 +76,7 @@ def make_room(model: Model, work: Workspace, rows: int, count: int) -> None:
     if tube.columns + count <= model.generators:
         return
     scores, peaks = work.scores[0], work.scores[1]
-    _score(tube, generators, rows, scores, peaks)
+    score(tube, generators, rows, scores, peaks)
     low, high = 1e-12, float(rows)
     wanted = min(2 * model.generators // 3, model.generators - count) - rows
     for _ in range(_BISECTIONS):

@@ -9,7 +9,7 @@ from ....support.arrays import Array
 from ..proof.invariance import Proposal, outline
 from ..proof.model import Model
 from ..proof.records import MAX_STAGES
-from .linear import regulator
+from .linear import regulator, with_slots
 from .planner import Destination, Planner, scratch
 from .records import APPROACH, Approach
 from .resting import Nominal
@@ -34,9 +34,11 @@ def approach_to(
         :, np.flatnonzero(nominal.reversible(proposal.centre) & shape.slides[: model.sensed])
     ] = 0.0
 
-    bound = np.flatnonzero(~shape.slides[: model.sensed])
-    found = regulator(shape.linear.only(bound), _BRAKE * ~shape.slow[bound])
-    approach.brake[:m, : model.sensed], curvature = approach.gain[:m, : model.sensed], np.eye(m)
+    bound = np.flatnonzero(~shape.slides[: model.steered])
+    found = regulator(
+        shape.linear.only(bound), with_slots(model, _BRAKE * ~shape.slow[: model.sensed])[bound]
+    )
+    approach.brake[:m, : model.steered], curvature = approach.gain[:m, : model.steered], np.eye(m)
     if found is not None:
         approach.brake[:], curvature = 0.0, found[1]
         approach.brake[:m, bound] = found[0] * inputs[:, None] / states[bound]
@@ -52,12 +54,12 @@ def variants(model: Model, approach: Approach) -> list[Approach]:
     """Rounding a feedback widens a tube, so a plan may do better to wait with it."""
     copies = np.array([approach] * len(_GIVEN), APPROACH)
     copies["given"] = _GIVEN
-    return list(copies) if model.states > model.sensed else [approach]
+    return list(copies) if model.variables["values"].any() else [approach]
 
 
 def spare_for(model: Model) -> float:
     """Listed values make a path jagged, and differently so after each change of plan."""
-    return _JAGGED if model.states > model.sensed else _SPARE
+    return _JAGGED if model.variables["values"].any() else _SPARE
 
 
 def rollout_steps(nominal: Nominal, holds: int) -> int:
@@ -75,9 +77,12 @@ def wake(model: Model, proposal: Proposal, shape: Shape, approach: Approach) -> 
     target.highest[:n] = np.where(shape.slides, 0.1 * low + 0.9 * high, proposal.centre)
     target.sides[:n] = np.maximum(_NEARLY_AT_REST, 2 * shape.fixed) * halves
     target.below[n : n + model.inputs] = target.above[n : n + model.inputs] = proposal.action
+    target.sides[model.steered : n] = np.inf
     target.face_count, target.is_proved = 0, True
     planner = Planner(model, (Destination(proposal, model, target, approach),))
-    for state in np.random.default_rng(0).uniform(low, high, (_MANOEUVRES, n)):
-        if stages := planner.reaches((state * 3 + proposal.centre) / 4, MAX_STAGES // 3):
+    p, box = model.sensed, model.reading_box
+    for reading in np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (_MANOEUVRES, len(box))):
+        reading[:p] = (3 * reading[:p] + proposal.centre[:p]) / 4
+        if stages := planner.reaches(reading, MAX_STAGES // 3):
             radii.append(scratch(model)[0].knots[stages - 1].radius[:n] / halves)
     return np.asarray(np.quantile(radii or np.zeros((1, n)), 0.75, axis=0))

@@ -40,16 +40,28 @@ def tuners(
                 yield design, Tuner(fine, rest, shape, design.holds, span)
 
 
+def _fewest_holds(model: Model) -> int:
+    """So many that the stages in flight have slots, though a plan's first two may be short."""
+    inputs = model.variables[model.states : model.states + model.inputs]
+    queues = inputs["slots"] - 1 - (inputs["step"] < np.inf)
+    is_long = inputs["delay"] > np.maximum(queues, 0)
+    return int(np.ceil(inputs["delay"][is_long] / (queues[is_long] - 1)).max(initial=1))
+
+
 def _designs(system: System, model: Model, rest: Rest) -> Iterator[Design]:
-    linear, holds = linear_model(model, *rest, np.full(model.states, PROBE), 1), 1
-    if linear is not None:
-        moved = ~free_axes(system)[: model.sensed] & ~passive_axes(system)
-        holds = min(stage_holds(linear, moved), max(model.horizon // _FEWEST_STAGES, 1))
+    prompt, p = model.variables.copy(), model.sensed
+    holds = fewest = _fewest_holds(model)
+    prompt["slots"], prompt["step"] = 0, np.inf
+    probe = np.full(model.states, PROBE)
+    if linear := linear_model(model._replace(variables=prompt), rest.state, rest.action, probe, 1):
+        moved = ~free_axes(system, p) & ~passive_axes(system)
+        holds = stage_holds(linear.only(np.arange(p)), moved)
+        holds = max(min(holds, model.horizon // _FEWEST_STAGES), fewest)
     yield from (Design(holds, width) for width in _WIDTHS)
     yield Design(holds, spares_bounds=False)
     yield Design(holds, traps_all=True)
-    while holds > 1:
-        holds = max(holds // 4, 1)
+    while holds > fewest:
+        holds = max(holds // 4, fewest)
         yield Design(holds)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import compress, islice
 from typing import Any
 
 import numpy as np
@@ -78,6 +78,21 @@ def _changes_that_serve(system: System, model: Model, *, rests: bool) -> Iterato
     for pace in _PACES if rests and model.dt else ():
         if serves(dt=system.dt * pace):
             yield f"a {'longer' if pace > 1 else 'shorter'} dt of {system.dt * pace:.3g}"
+    stated = system.to_dict()
+    for key in ("delay", "rate") if rests else ():
+        inputs = {
+            name: {k: v for k, v in entry.items() if k != key} if isinstance(entry, dict) else entry
+            for name, entry in stated["inputs"].items()
+        }
+        if inputs != stated["inputs"] and serves(inputs=inputs):
+            yield f"no `{key}` on the inputs"
+    hidden = list(compress(system.state_names, ~system.is_measured))
+    for names in [[name] for name in hidden[:_MOST_TRIALS]] + [hidden] * (len(hidden) > 1):
+        if rests and serves(sensors=stated["sensors"] | dict.fromkeys(names, 0.0)):
+            yield f"a sensor for {' and '.join(names)}"
+            break
+    if system.model_error.any() and serves(model_error=None):
+        yield "no `model_error`"
 
 
 def _narrowings_that_serve(system: System, model: Model) -> list[str]:
@@ -114,6 +129,7 @@ def _sources(system: System, model: Model) -> dict[int, str]:
         "parameter": system.parameter_names,
         "unknown": system.unknown_names,
         "disturbance": system.disturbance_names,
+        "signal": system.signal_names,
     }
     names = [f"the {kind} {name}" for kind, each in kinds.items() for name in each]
     sensed = np.flatnonzero(system.sensor_errors).tolist()

@@ -62,4 +62,4 @@ def _slides_everywhere(problem: Problem, planner: Planner) -> bool:
         for low, high in (("lowest", "highest"), ("below", "above"))
     )
     is_whole = covered > 0.99 * np.ptp(planner.model.box[:n], axis=1)
-    return bool(is_whole[:, free_axes(problem.system)].all(axis=1).any())
+    return bool(is_whole[:, free_axes(problem.system, n)].all(axis=1).any())

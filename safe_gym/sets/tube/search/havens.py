@@ -18,7 +18,7 @@ from ..proof.records import MAX_STAGES
 from .approaches import approach_to, wake
 from .planner import Destination, scratch
 from .slanting import slanted_frame
-from .tuning import POINT, Tuner
+from .tuning import POINT, Law, Tuner
 
 _SIDES = (0.15, 0.11, 0.08, 0.06, 0.045, 0.03, 0.015, 0.007, 0.002, 1e-4)
 _SMALL = 0.045  # A haven is not made smaller than this only to be snug.
@@ -47,10 +47,7 @@ def find_havens(
         return None
     weights = tuner.tuned(weights, 1.0)
     found, n = _havens(system, tuner, weights), tuner.model.states
-    if (
-        not found
-        or (found[0].haven.sides[:n] < _AMPLE * tuner.halves[:n])[tuner.shape.narrow].any()
-    ):
+    if not found or (found[0].haven.sides[:n] < _AMPLE * tuner.halves[:n])[tuner.shape.roomy].any():
         for _ in range(_MOST_CUTS):
             tuner.cut_further(weights)
         found = (tuner.base.pieces.prod() > 1 and _havens(system, tuner, weights)) or found
@@ -72,27 +69,27 @@ def _havens(
     system: System, tuner: Tuner, weights: Array, *, is_quick: bool = False
 ) -> list[Destination]:
     """The largest that is proved, and the largest with a snug envelope if that is another."""
-    model, shape, n, gain = tuner.model, tuner.shape, tuner.model.states, tuner.gain(weights)
-    if gain is None:
+    model, shape, n, law = tuner.model, tuner.shape, tuner.model.states, tuner.law(weights)
+    if law is None:
         return []
-    frame, steady = shape.frame(gain[:, : model.sensed]), np.full(n, POINT)
+    frame, steady = tuner.frame(law), np.full(n, POINT)
     is_slanted = np.count_nonzero(frame, axis=1) > 1
     for piece in pieces(tuner.inner, tuner.base.pieces):
-        if len(trace := tuner.trace(piece, gain, 0.0)) < tuner.length:
+        if len(trace := tuner.trace(piece, law, 0.0)) < tuner.length:
             return []
         supports = np.abs(frame @ tuner.last_generators()).sum(axis=1)
         steady = np.maximum(steady, np.where(is_slanted, supports, trace[:, :n].max(axis=0)))
     # What must land in it is the tube of a plan, which carries all the parameters' box.
-    landing = tuner.trace(tuner.inner, gain, 0.0)[: tuner.length // 2].max(axis=0, initial=0)
-    steady, point = np.maximum(steady, landing[:n] * ~is_slanted), tuner.boxed(gain, 0.0)
+    landing = tuner.trace(tuner.inner, law, 0.0)[: tuner.length // 2].max(axis=0, initial=0)
+    steady, point = np.maximum(steady, landing[:n] * ~is_slanted), tuner.boxed(law, 0.0)
     approach = approach_to(system, model, point, shape, landing[n:] * tuner.halves[n:])
     if is_quick:
-        boxes = _boxes(tuner, gain, steady, 0 * steady, _ROOMS[::4], _SIDES[1::3])
-        ladders = chain(boxes, _slanted(tuner, gain, 0 * steady, trace, _SLANTED_ROOMS[2::2]))
+        boxes = _boxes(tuner, law, steady, 0 * steady, _ROOMS[::4], _SIDES[1::3])
+        ladders = chain(boxes, _slanted(tuner, law, 0 * steady, trace, _SLANTED_ROOMS[2::2]))
     else:
         arrival = wake(model, point, shape, approach)
-        boxes = _boxes(tuner, gain, steady, arrival, _ROOMS, _SIDES)
-        ladders = chain(boxes, _slanted(tuner, gain, arrival, trace, _SLANTED_ROOMS))
+        boxes = _boxes(tuner, law, steady, arrival, _ROOMS, _SIDES)
+        ladders = chain(boxes, _slanted(tuner, law, arrival, trace, _SLANTED_ROOMS))
     for ladder in ladders:
         found: list[Destination] = []
         for proposal, snug in ladder:
@@ -110,36 +107,37 @@ def _havens(
 
 def _boxes(
     tuner: Tuner,
-    gain: Array,
+    law: Law,
     steady: Array,
     arrival: Array,
     rooms: tuple[tuple[float, float], ...],
     least_sides: tuple[float, ...],
 ) -> Iterator[list[_Rung]]:
     """Ladders of sets, each from large to small."""
-    narrow, tried = tuner.shape.narrow, set()
+    narrow, roomy, tried = tuner.shape.narrow, tuner.shape.roomy, set()
     for room, share in rooms:
         wanted, ladder = np.maximum(room * steady, share * arrival) * narrow, []
-        for sides in (np.maximum(wanted, least) * narrow for least in least_sides):
+        for sides in (np.maximum(wanted, least * roomy) for least in least_sides):
             if sides.tobytes() not in tried:
                 tried.add(sides.tobytes())
-                is_small = sides[narrow].min(initial=1) <= _SMALL
+                is_small = sides[roomy].min(initial=1) <= _SMALL
                 snug = np.maximum(np.inf if is_small else _SNUG, 2 * wanted)
-                ladder.append(_Rung(tuner.boxed(gain, sides), snug))
+                ladder.append(_Rung(tuner.boxed(law, sides), snug))
         yield ladder
 
 
 def _slanted(
-    tuner: Tuner, gain: Array, arrival: Array, reach: Array, rooms: tuple[tuple[float, float], ...]
+    tuner: Tuner, law: Law, arrival: Array, reach: Array, rooms: tuple[tuple[float, float], ...]
 ) -> Iterator[list[_Rung]]:
     """Where a box's corners ask too much, a slanted set hugs the tube at rest."""
     shape, ends = tuner.shape, []
     for piece in pieces(tuner.inner, tuner.base.pieces):
-        tuner.trace(piece, gain, 0.0, MOST_RETURN * tuner.length // MAX_STAGES)
+        tuner.trace(piece, law, 0.0, MOST_RETURN * tuner.length // MAX_STAGES)
         ends.append(tuner.last_generators())
-    frame = shape.frame(gain[:, : tuner.model.sensed])
+    frame = tuner.frame(law)
     for room, share in rooms if shape.narrow.any() else ():
-        sides = np.maximum(share * np.maximum(arrival, _SLANTED_SIDE), _SIDES[-1]) * shape.narrow
+        sides = share * np.maximum(arrival, _SLANTED_SIDE * shape.roomy)
+        sides = np.maximum(sides, np.where(shape.roomy, _SIDES[-1], POINT)) * shape.narrow
         held = [np.hstack([room * each, np.diag(sides)]) for each in ends]
-        slanted = slanted_frame(shape, gain, frame, held, reach, tuner.limits)
-        yield [_Rung(tuner.proposal(gain, slanted), np.inf + arrival)]
+        slanted = slanted_frame(shape, tuner.closed_loop(law), frame, held, reach, tuner.limits)
+        yield [_Rung(tuner.proposal(law, slanted), np.inf + arrival)]

@@ -4,13 +4,14 @@ import math
 
 from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
-from ....support.padded_rows import combine, copy, fill
+from ....support.padded_rows import blend, combine, copy, fill
+from ..proof.delays import IN_FLIGHT
 from ..proof.law import has_feedback
 from ..proof.model import Model
 from ..proof.records import Haven, Knot
 from ..proof.workspace import Workspace
 from .records import LOWER, UPPER, VALUE, WEIGHT, Approach, Desk
-from .rollout import rest_at
+from .rollout import most_nominal_change, rest_at
 
 # The next tube will differ, so ask for room: the approach's, and a share of the tube's radius.
 _OF_RADIUS = 0.1
@@ -33,11 +34,42 @@ def _set_slopes(model: Model, work: Workspace, desk: Desk, approach: Approach, k
                 stage[i, n + j] = approach.metric[i - n, j]
         else:
             stage[i, i] = model.variables[i].scale
+    for j in range(m):
+        limits = model.variables[n + j]
+        for slot in range(limits.slot + limits.slots - 1, limits.slot - 1, -1):
+            copy(stage[slot], stage[slot - 1 if slot > limits.slot else n + j], width)
     for index in range(work.knots[k].first_step, work.knots[k + 1].first_step):
-        for i in range(n):
+        for j in range(m):
+            limits, step = model.variables[n + j], work.steps[index]
+            if limits.slots:
+                newer, share = limits.slot + max(int(step.slots[j]), 0), step.shares[j]
+                blend(
+                    stage[n + j], share, stage[newer], 1 - share, stage[newer + (share < 1)], width
+                )
+                if step.slots[j] == IN_FLIGHT:
+                    fill(stage[n + j], 0.0, 0, width)
+        for i in range(model.sensed):
             combine(moved[i], work.transitions[index, i], stage, n + m, width)
-        for i in range(n):
+        for i in range(model.sensed):
             copy(stage[i], moved[i], width)
+
+
+@inlined_part
+def _set_paces(model: Model, desk: Desk, k: int) -> None:
+    """Give the inputs' rows back to what the stage issues, and bound how far that changes."""
+    n, stage, out, plan = model.states, desk.stages[k], desk.outputs[k], desk.plans[0]
+    for j in range(model.inputs):
+        limits, row = model.variables[n + j], n + model.inputs + model.constraints + j
+        if limits.slots:
+            copy(stage[n + j], stage[limits.slot], stage.shape[1])
+        most = most_nominal_change(model, plan, k, j)
+        fill(stage[row], 0.0, 0, stage.shape[1])
+        out[LOWER, row] = out[UPPER, row] = out[WEIGHT, row] = 0.0
+        if most < math.inf:
+            blend(stage[row], 1.0, stage[n + j], -1.0, stage[limits.slot + 1], stage.shape[1])
+            change = desk.nominal[k, j] - plan.references[k, limits.slot]
+            out[LOWER, row], out[UPPER, row] = -most - change, most - change
+            out[WEIGHT, row] = 1 / limits.scale
 
 
 @compiled_part
@@ -81,13 +113,15 @@ def _set_bounds(
     """Each end of a substep counts toward the nearest knot that a change can move."""
     n, out, knot = model.states, desk.outputs[k], work.knots[k + 1]
     first, stop = _middle_end(work, k, stages), _middle_end(work, k + 1, stages)
-    for i in range(n):
+    for i in range(model.sensed, n):
+        out[LOWER, i], out[UPPER, i] = -math.inf, math.inf
+    for i in range(model.sensed):
         low, high, state = math.inf, -math.inf, model.variables[i]
         for end in range(first, stop):
             step = work.steps[end // 2]
             low, high = min(low, step.low[end % 2, i]), max(high, step.high[end % 2, i])
         room = (_OF_RADIUS * knot.radius[i] + spare * state.scale) * min((k + 1) / _RAMP, 1.0)
-        is_free = state.turn or i >= model.sensed
+        is_free = state.turn > 0
         out[LOWER, i] = -math.inf if is_free or state.is_closed_below else state.low - low + room
         out[UPPER, i] = math.inf if is_free or state.is_closed_above else state.high - high - room
     for j in range(model.inputs):
@@ -131,7 +165,7 @@ def _set_landing(
     n, out, knot, anchor = model.states, desk.outputs[k], work.knots[k], work.tubes[0].anchor
     _clear(desk, k)
     rest_at(model, work, haven, knot.centre)
-    for i in range(model.sensed):
+    for i in range(model.steered):
         state, room = model.variables[i], _OF_HAVEN * max(haven.sides[i] - knot.radius[i], 0.0)
         desk.stages[k, i, i] = 1.0
         if state.turn:
@@ -164,7 +198,7 @@ def _set_faces(model: Model, work: Workspace, desk: Desk, haven: Haven, k: int) 
     _clear(desk, k)
     for row in range(haven.face_count):
         face, offset = haven.faces[row], 0.0
-        for i in range(model.sensed):
+        for i in range(model.steered):
             if haven.lowest[i] == haven.highest[i]:
                 desk.stages[k, row, i] = face[i]
                 offset += face[i] * (tube.centre[i] - tube.anchor[i])
@@ -182,6 +216,8 @@ def linearise(
     for k in range(stages):
         _set_slopes(model, work, desk, approach, k)
         _set_bounds(model, work, desk, k, stages, approach.spare)
+        if model.history:
+            _set_paces(model, desk, k)
     if stages == desk.plans[0].stages and haven.is_proved:
         _set_landing(model, work, desk, haven, stages, approach.spare)
         _set_faces(model, work, desk, haven, stages + 1)

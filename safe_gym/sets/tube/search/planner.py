@@ -17,7 +17,7 @@ from ..piloting import AFRESH, steer
 from ..proof.invariance import Proposal
 from ..proof.memory import table_shape
 from ..proof.model import Model
-from ..proof.records import HAVEN, MAX_STAGES, Haven
+from ..proof.records import HAVEN, MAX_STAGES, START, Haven
 from ..proof.terminal import is_safe_anchor
 from ..proof.workspace import Workspace
 from .records import APPROACH, Approach, Desk
@@ -31,8 +31,8 @@ _local = threading.local()
 
 def scratch(model: Model) -> tuple[Workspace, Desk]:
     """This thread's arrays for plants of this shape. No answer depends on what they last held."""
-    key = (model.states, model.inputs, model.carried, model.constraints)
-    key += (len(model.variables), len(model.tape))  # type: ignore[assignment]
+    sizes = (model.states, model.sensed, model.history, model.inputs, model.carried)
+    key = (*sizes, model.constraints, len(model.variables), len(model.tape))
     kept = vars(_local).setdefault("arrays", {})
     if key not in kept:
         if len(kept) >= 8:
@@ -51,12 +51,19 @@ class Destination(NamedTuple):
     approach: Approach
 
     def anchors(self) -> Iterator[Array]:
-        """Some at which the haven is safe, its centre first if that is one."""
-        n, haven, work = self.model.states, self.haven, scratch(self.model)[0]
-        low, high = haven.lowest[:n], haven.highest[:n]
-        drawn = np.random.default_rng(0).uniform(low, high, (_DRAWS * (low < high).any(), n))
-        places = (np.clip(haven.centre[:n], low, high), *drawn)
-        return (at for at in places if is_safe_anchor(self.model, work, haven, at))
+        """Some at which the haven is safe, as readings. Its centre is first if that is one."""
+        model, haven, start = self.model, self.haven, np.zeros(1, START)[0]
+        n, start.has_signals = model.states, True
+        box = np.concatenate(
+            [np.stack([haven.lowest, haven.highest], axis=1)[:n], model.signal_box]
+        )
+        count = _DRAWS * np.ptp(box, axis=1).any()
+        drawn = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (count, len(box)))
+        first = np.concatenate([haven.centre[:n], model.signal_box.mean(axis=1)])
+        for place in (np.clip(first, *box.T), *drawn):
+            start.signals[: model.signals] = place[n:]
+            if is_safe_anchor(model, scratch(model)[0], start, haven, place[:n]):
+                yield np.concatenate([place[: model.sensed], place[n:]])
 
     def home(self) -> Array | None:
         """An anchor from whose reading a plan is proved. A haven with none is of no use."""
@@ -64,7 +71,7 @@ class Destination(NamedTuple):
         return next((at for at in anchors if planner.reaches(at, MAX_STAGES)), None)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Planner:
     """`stages` is the number that most plans need."""
 
@@ -87,53 +94,48 @@ class Planner:
         reach = np.where(states["turn"] > 0, np.inf, states["sensor"] + states["blur"])
         return np.stack([states["low"] - reach, states["high"] + reach])
 
-    def plan(self, state: Array, memory: Array | None = None) -> bool:
-        """Whether a plan from this observation is proved. If so, `memory` gets it."""
-        longest = max(4 * self.stages, MAX_STAGES // 2)
+    def plan(self, reading: Array, memory: Array | None = None) -> bool:
+        """Whether an episode that starts with this reading is proved. If so, `memory` gets it."""
+        model, longest = self.model, max(4 * self.stages, MAX_STAGES // 2)
         lengths = sorted(
             {min(each, MAX_STAGES) for each in (self.stages, 2 * self.stages, longest)}
         )
-        return any(self.reaches(state, stages, memory) for stages in lengths)
+        starts = model.variables["start"][model.states : model.states + model.inputs]
+        return any(self.reaches(reading, stages, memory, starts) for stages in lengths)
 
-    def proves(self, states: Array) -> Array:
-        """For each observation, whether `plan` succeeds."""
+    def proves(self, readings: Array) -> Array:
+        """For each, whether `plan` succeeds."""
 
         def search(rows: slice) -> Array:
-            return np.array([self.plan(state) for state in states[rows]], bool)
+            return np.array([self.plan(reading) for reading in readings[rows]], bool)
 
-        return np.concatenate(in_parts(search, len(states), _COPIES_PER_THREAD, _PARTS_PER_CORE))
+        return np.concatenate(in_parts(search, len(readings), _COPIES_PER_THREAD, _PARTS_PER_CORE))
 
-    @property
-    def draws(self) -> Array:
-        """The same states of the box each time, from which shares are estimated."""
-        low, high = self.model.box[: self.model.sensed].T
-        return np.random.default_rng(0).uniform(low, high, (_DRAWS, len(low)))
+    def reaches(
+        self, reading: Array, stages: int, memory: Array | None = None, starts: Array | None = None
+    ) -> int:
+        """The stages of the plan that is found, or 0.
 
-    @cached_property
-    def proved_draws(self) -> Array:
-        return self.proves(self.draws)
-
-    def reaches(self, state: Array, stages: int, memory: Array | None = None) -> int:
-        """The stages of the plan that is found, or 0."""
-        model, states = self.model, np.array(state[None, : self.model.sensed])
-        if not (
-            self.destinations and ((self._walls[0] < states) & (states < self._walls[1])).all()
-        ):
+        `starts` are in flight, or else the newest haven's action.
+        """
+        model, state = self.model, reading[: self.model.sensed]
+        if not (self.destinations and ((self._walls[0] < state) & (state < self._walls[1])).all()):
             return 0
         tables = np.zeros((1, *table_shape(model))) if memory is None else memory[None]
-        return int(self._steer(states, np.zeros((1, model.inputs)), tables, stages, AFRESH)[0])
+        starts = self.destinations[-1].proposal.action if starts is None else starts
+        return int(self._steer(np.array([reading]), np.array([starts]), tables, stages, AFRESH)[0])
 
-    def steer(self, states: Array, actions: Array, tables: Array, budget: int) -> Array:
+    def steer(self, readings: Array, actions: Array, tables: Array, budget: int) -> Array:
         """One step of each copy. Returns the checks that found its proof, as `piloting` does."""
 
         def run(rows: slice) -> Array:
-            return self._steer(states[rows], actions[rows], tables[rows], self.stages, budget)
+            return self._steer(readings[rows], actions[rows], tables[rows], self.stages, budget)
 
-        return np.concatenate(in_parts(run, len(states), _COPIES_PER_THREAD))
+        return np.concatenate(in_parts(run, len(readings), _COPIES_PER_THREAD))
 
-    def _steer(self, states: Array, actions: Array, tables: Array, *limits: int) -> Array:
-        checks, havens = np.empty(len(states), np.int64), (self.havens, self.approaches)
-        steer(self.model, *scratch(self.model), *havens, states, actions, tables, checks, *limits)
+    def _steer(self, readings: Array, actions: Array, tables: Array, *limits: int) -> Array:
+        checks, havens = np.empty(len(readings), np.int64), (self.havens, self.approaches)
+        steer(self.model, *scratch(self.model), *havens, readings, actions, tables, checks, *limits)
         return checks
 
 

@@ -14,6 +14,7 @@ from ..proof.model import Model
 from ..proof.records import MAX_STAGES, PLAN, Gain, Inputs
 
 MOST_ACTIVE = 96
+OF_THE_PACE = 0.8  # What a plan takes of an input's rate. The rest is for its feedback.
 
 # The rows of a stage's outputs, and of the active bounds.
 LOWER, UPPER, WEIGHT, VALUE, IS_ACTIVE = range(5)
@@ -55,7 +56,7 @@ class Desk(NamedTuple):
     @staticmethod
     def of(model: Model) -> Desk:
         count, arguments = MAX_STAGES + 3, model.states + model.inputs
-        outputs = arguments + model.constraints
+        outputs = arguments + model.constraints + (model.inputs if model.history else 0)
         wide, narrow, length = map(padded_size, (outputs, arguments, count * model.inputs))
         return Desk(
             plans=aligned((1,), PLAN),

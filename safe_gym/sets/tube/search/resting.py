@@ -17,12 +17,17 @@ from ..proof.symmetries import free_axes
 
 _ROOM = 0.3  # The share of half a range that a resting place would like from each limit.
 _STILL, _ON_A_BOUND = 1e3, 1e-3
-_SEEDS = 24
+_SEEDS, _CORNERS = 24, 8
 
 
 class Rest(NamedTuple):
-    state: Array  # With its carries, which are 0.
+    state: Array  # With the law's own: each slot holds the action, and the others are 0.
     action: Array
+    reading: Array  # The plant's states, and signals under which it may rest there.
+
+    @property
+    def point(self) -> Array:
+        return np.concatenate([self.state, self.action])
 
 
 def passive_axes(system: System) -> Array:
@@ -41,9 +46,17 @@ class Nominal:
     """The plant with all that is uncertain at the middle of its bounds.
 
     A *point* is the plant's states and then its inputs, each from -1 to 1 over its range.
+    Constraints take the worst of some corners of the signals' box. Given `signals`, they take those
+    in place of any that only change at a reset.
     """
 
-    def __init__(self, system: System, model: Model) -> None:
+    def __init__(self, system: System, model: Model, signals: Array | None = None) -> None:
+        box = model.signal_box
+        self._signals = box.mean(axis=1) if signals is None else signals
+        is_high = np.random.default_rng(0).random((_CORNERS * bool(len(box)), len(box))) < 0.5
+        is_high[:2] = np.array([[False], [True]])[: len(is_high)]
+        is_given = (system.signal_rates == 0) & (signals is not None)
+        self._corners = np.where(is_given, self._signals, np.where(is_high, box[:, 1], box[:, 0]))
         self._system, self._model, self._n = system, model, model.sensed
         box = np.concatenate([system.state_box, system.action_box])
         self.middle, self.halves = box.mean(axis=1), np.ptp(box, axis=1) / 2
@@ -63,10 +76,17 @@ class Nominal:
         """The change over one hold at this rate, and then the constraints."""
         system, n = self._system, self._n
         x, u = np.hsplit(self.middle + self.halves * points, [n])
-        jumping = self._model.box[self._model.carried + len(unknowns) :]
+        jumping = self._model.box[self._model.carried + len(unknowns) :][
+            : len(system.disturbance_box)
+        ]
         others = np.concatenate([self._model.parameters, jumping]).mean(axis=1)
         uncertain = np.tile(np.concatenate([unknowns, others]), (len(x), 1))
-        values = evaluate(system.rates + system.constraints, x, uncertain, u)
+        middles = np.tile(self._model.signal_box.mean(axis=1), (len(x), 1))
+        values = evaluate(system.rates + system.constraints, x, uncertain, u, middles)
+        if count := len(self._corners):
+            blocks = (np.tile(each, (count, 1)) for each in (x, uncertain, u))
+            corners = evaluate(system.constraints, *blocks, self._corners.repeat(len(x), axis=0))
+            values[:, n:] = corners.reshape(count, *values[:, n:].shape).min(axis=0)
         values[:, :n] *= (self._model.dt or 1.0) / self.halves[:n]
         return np.asarray(np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0))
 
@@ -108,7 +128,7 @@ class Nominal:
         wanted = np.concatenate([seed, np.zeros(len(self.middle) - n)])
         scales = self._scales(wanted)
         found = self._solve(wanted, scales)
-        may_drift = free_axes(self._system)[:n] | passive_axes(self._system)
+        may_drift = free_axes(self._system, n) | passive_axes(self._system)
         drifts = np.flatnonzero(may_drift & np.isfinite(scales[:n]))
         if found is None and horizon < NO_HORIZON and len(drifts):
             scales[drifts] = 2 * _STILL / horizon
@@ -186,8 +206,10 @@ class Nominal:
         place = np.where(
             is_on_bound, np.where(point < 0, *box.T), self.middle + self.halves * point
         )
-        carries = self._model.states - n
-        return Rest(np.pad(self._system.wrapped(place[:n]), (0, carries)), place[n:])
+        model, state, action = self._model, self._system.wrapped(place[:n]), place[n:]
+        slots = action.repeat(model.variables["slots"][model.states :][: model.inputs])
+        whole = np.pad(np.concatenate([state, slots]), (0, model.states - model.steered))
+        return Rest(whole, action, np.concatenate([state, self._signals]))
 
 
 def resting_places(system: System, model: Model, seeds: int = _SEEDS) -> Iterator[Rest]:
@@ -198,8 +220,13 @@ def resting_places(system: System, model: Model, seeds: int = _SEEDS) -> Iterato
     best_known = np.argsort(
         (widths / np.ptp(system.unknown_box, axis=1)).sum(axis=1), kind="stable"
     )
-    for seed in (np.zeros(n), *drawn[best_known[:2]], *drawn[-seeds:]):
-        if (rest := nominal.rest_near(seed)) is not None:
+    box, random = model.signal_box, np.random.default_rng(0)
+    for index, seed in enumerate((np.zeros(n), *drawn[best_known[:2]], *drawn[-seeds:])):
+        rest = nominal.rest_near(seed)
+        if rest is None and (system.signal_rates == 0).any():  # One may serve some episodes.
+            signals = random.uniform(box[:, 0], box[:, 1]) if index else box.mean(axis=1)
+            rest = Nominal(system, model, signals).rest_near(seed)
+        if rest is not None:
             yield rest
 
 

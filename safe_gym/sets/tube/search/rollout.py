@@ -5,15 +5,17 @@ import math
 from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
 from ....support.padded_rows import blend, copy, fill
+from ..proof.delays import IN_FLIGHT, source
 from ..proof.guesses import evaluate, forget
-from ..proof.law import applied, gap, has_feedback
-from ..proof.model import Model
+from ..proof.law import applied, has_feedback, most_change
+from ..proof.model import Model, gap
 from ..proof.records import Haven, Plan
+from ..proof.signals import widen_signals
 from ..proof.terminal import nearest_anchor, rests
 from ..proof.verify import BROKEN, advance, hold
 from ..proof.workspace import TRACED_STEPS, Workspace
 from ..proof.zonotope import begin
-from .records import Approach, Desk
+from .records import OF_THE_PACE, Approach, Desk
 
 _WILD_STATE, _WILD_INPUT = 0.4, 0.7  # Shares of half a range.
 _MORE_ROOM = 1.05
@@ -42,6 +44,15 @@ def room_for(model: Model, radii: Array, j: int, feedback: float) -> float:
     return float(_MORE_ROOM * max(feedback - (radii[limits.carry] if limits.values else 0), 0))
 
 
+@compiled_part
+def most_nominal_change(model: Model, plan: Plan, stage: int, j: int) -> float:
+    """Infinite for an input with no rate."""
+    limits = model.variables[model.states + j]
+    if has_feedback(model, j, stage, plan.given):
+        return float(OF_THE_PACE * most_change(limits, plan.holds[stage]))
+    return float(limits.step if limits.ramps else limits.pace)
+
+
 @inlined_part
 def _carry_point(model: Model, work: Workspace, point: Array, holds: int) -> bool:
     """Follow a point of the carried variables, with its input held."""
@@ -52,7 +63,7 @@ def _carry_point(model: Model, work: Workspace, point: Array, holds: int) -> boo
     for i in range(model.carried):
         tube.centre[i] = point[i]
         tube.radius[i] = work.generators[i, i] = 0.0
-    return hold(model, work, work.knots[0], holds) != BROKEN
+    return hold(model, work, work.knots[0], 0, holds, holds) != BROKEN
 
 
 @inlined_part
@@ -60,7 +71,7 @@ def _simulate(
     model: Model, work: Workspace, desk: Desk, approach: Approach, point: Array, holds: int
 ) -> None:
     """By the midpoint rule, or else by the tube's own integrator."""
-    n, rates, middle = model.states, work.forms[model.first_rate :], desk.scratch[5]
+    n, rates, middle = model.sensed, work.forms[model.first_rate :], desk.scratch[5]
     if model.dt and not approach.rollout_steps:
         if _carry_point(model, work, point, holds):
             copy(point, work.tubes[0].centre, model.carried)
@@ -69,13 +80,36 @@ def _simulate(
     h = model.dt * holds / steps if model.dt else 1.0
     copy(middle, point, model.carried)
     for _ in range(steps):
-        evaluate(model, work.forms, point, model.first_rate + n)
+        evaluate(model, work, point, model.first_rate + n)
         if model.dt:
             for i in range(n):
                 middle[i] = point[i] + h / 2 * rates[i].value
-            evaluate(model, work.forms, middle, model.first_rate + n)
+            evaluate(model, work, middle, model.first_rate + n)
         for i in range(n):
             point[i] += h * rates[i].value if abs(rates[i].value) < 1e100 else 0.0
+
+
+@inlined_part
+def _simulate_stage(
+    model: Model, work: Workspace, desk: Desk, approach: Approach, point: Array, stage: int
+) -> None:
+    """The point's inputs are those that the stage issues."""
+    plan, n, done = desk.plans[0], model.states, 0
+    for j in range(model.inputs):
+        limits = model.variables[n + j]
+        for slot in range(limits.slot + limits.slots - 1, limits.slot - 1, -1):
+            point[slot] = point[slot - 1] if slot > limits.slot else point[n + j]
+    while done < plan.holds[stage]:
+        holds = int(plan.holds[stage]) - done
+        for j in range(model.inputs):
+            limits = model.variables[n + j]
+            if limits.slots:
+                slot, share, lasts = source(model, work.start[0], plan, stage, done, j)
+                newer, holds = limits.slot + min(slot, limits.slots - 1), min(holds, lasts)
+                value = share * point[newer] + (1 - share) * point[newer + (share < 1)]
+                point[n + j] = share if slot == IN_FLIGHT else value
+        _simulate(model, work, desk, approach, point, holds)
+        done += holds
 
 
 @compiled_part
@@ -111,36 +145,46 @@ def roll_out(
     desk: Desk,
     haven: Haven,
     approach: Approach,
-    state: Array,
     stages: int,
 ) -> None:
-    """Each input is the guide's, steered back to its path, with room for the feedback."""
+    """Each input is the guide's, steered back to its path, with room for the feedback.
+
+    It starts from the centre of the workspace's initial set.
+    """
     n, plan, point, carries = model.states, desk.plans[0], desk.scratch[4], desk.scratch[8]
+    plan.stages, plan.length, plan.given = stages, stages, approach.given
+    start = work.start[0]
+    if model.signals:
+        widen_signals(model, start, work.tubes[0], 0.0)
+        widen_signals(model, start, work.tubes[1], model.horizon - start.age)
     for i in range(model.carried):
         middle = (model.variables[i].low + model.variables[i].high) / 2
-        point[i] = state[i] if i < model.sensed else middle
+        point[i] = start.centre[i] if i < n else middle
     for k in range(stages):
         for j in range(model.inputs):
             limits, value, room = model.variables[n + j], desk.guide[k, n + j], 0.0
             if has_feedback(model, j, k, approach.given):
                 room = min(desk.rooms[k, j], 0.9 * limits.scale)
             if k:
-                for i in range(model.sensed):
+                for i in range(model.steered):
                     offset = gap(model.variables[i], point[i], desk.guide[k, i])
                     value += approach.brake[j, i] * offset
-            value = desk.nominal[k, j] = min(max(value, limits.low + room), limits.high - room)
+            value = min(max(value, limits.low + room), limits.high - room)
+            last, most = point[limits.slot], most_nominal_change(model, plan, k, j)
+            value = desk.nominal[k, j] = min(max(value, last - most), last + most)
             if limits.values and k < approach.given:
                 # With no feedback the plan itself lists values, and carries what they miss.
-                wanted = value + carries[j] * (k > 0)
+                wanted = min(max(value + carries[j] * (k > 0), last - most), last + most)
                 value = applied(model, j, wanted)
                 carries[j] = wanted - value
             plan.actions[k, j] = point[n + j] = value
         for i in range(n):
             plan.references[k, i] = point[i]
-        _simulate(model, work, desk, approach, point, int(plan.holds[k]))
+        _simulate_stage(model, work, desk, approach, point, k)
+    for i in range(n):
+        plan.references[stages, i] = point[i]
     for j in range(model.inputs):
         copy(plan.gain[j], approach.gain[j], n)
-    plan.stages, plan.length, plan.given = stages, stages, approach.given
     rest_at(model, work, haven, point)
     _lean_away(model, work, plan, haven)
 
@@ -165,12 +209,14 @@ def _tame(model: Model, work: Workspace, stage: int) -> None:
 
 
 @compiled_part
-def follow_on(model: Model, work: Workspace, desk: Desk, verdict: int, stages: int) -> int:
+def follow_on(
+    model: Model, work: Workspace, desk: Desk, haven: Haven, verdict: int, stages: int
+) -> int:
     """Go on along a plan that failed, to show the optimiser what to mend. Returns the stages."""
     plan, n = desk.plans[0], model.states
     while verdict != BROKEN and stages < plan.stages:
         _tame(model, work, stages)
-        verdict = advance(model, work, plan, stages)
+        verdict = advance(model, work, work.start[0], plan, haven, stages)
         stages += verdict != BROKEN
     while work.knots[stages].first_step > TRACED_STEPS:
         stages -= 1

@@ -13,16 +13,16 @@ from ..proof import walls
 from ..proof.model import Model
 from ..proof.symmetries import conserved_sums, free_axes
 from .linear import Linear, linear_model, slow_axes
+from .observers import unobservable_axes
 from .resting import Nominal, Rest, passive_axes
 
 # Shares of half a range.
 PROBE = 0.04
-_NEAR_STATE, _NEAR_INPUT = (
-    0.15,
-    0.3,
-)  # What is supposed of the others, to see if an axis is trapped.
+# What is supposed of the others, to see if an axis is trapped.
+_NEAR_STATE, _NEAR_INPUT = 0.15, 0.3
 _TRAP_SIDES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
 _SHORT_OF_A_WALL = 0.97
+_ANYTHING = 2.000001  # A side that takes in a whole range from anywhere in it.
 _NEGLIGIBLE = 0.02
 _NO_COUPLING, _WEAK_COUPLING = 1e-7, 1e-3  # For each stage. A free axis need not be moved far.
 
@@ -38,7 +38,7 @@ class Design(NamedTuple):
 
 @dataclass(frozen=True)
 class Shape:
-    """Each array has an entry for each state, carries too. Sizes are shares of half a range."""
+    """Each array has an entry for each state of the model. Sizes are shares of half a range."""
 
     linear: Linear
     slow: Array  # The axes that feedback leaves alone.
@@ -46,6 +46,8 @@ class Shape:
     traps: Array
     fixed: Array  # The side of each axis that is wide, trapped or a carry; else 0.
     faces: dict[int, Array]  # A conserved sum that stands in for an axis.
+    roomy: Array  # The narrow axes along which plans need room to land: all but an observer's.
+    is_tracked: Array  # For each of the plant's states, whether an observer predicts it.
 
     @property
     def narrow(self) -> Array:
@@ -53,7 +55,7 @@ class Shape:
 
     def frame(self, gain: Array) -> Array:
         """Its rows are the axes, but that the narrow ones follow the rests along a wide one."""
-        (a, b), rows = self.linear, np.eye(len(self.fixed))
+        (a, b, *_), rows = self.linear, np.eye(len(self.fixed))
         held = np.flatnonzero((self.narrow & ~self.slow)[: len(a)])
         wide = np.flatnonzero((~self.narrow & self.slow & ~self.traps)[: len(a)])
         if len(held) and len(wide):
@@ -68,7 +70,7 @@ class Shape:
 def _is_trapped(system: System, model: Model, rest: Rest, sides: Array, axis: int) -> bool:
     size = model.states + model.inputs
     reach = np.concatenate([np.where(sides > 0, sides, _NEAR_STATE), [_NEAR_INPUT] * model.inputs])
-    middle, own = np.concatenate(rest)[:, None], model.box[:size]
+    middle, own = rest.point[:, None], model.box[:size]
     box = np.clip(middle + np.outer(reach * model.halves[:size], [-1, 1]), own[:, :1], own[:, 1:])
     is_closed = model.variables[axis].is_closed_below, model.variables[axis].is_closed_above
     return all(
@@ -88,34 +90,37 @@ def _widest(model: Model, rest: Rest) -> Array:
 
 
 def shape_of(system: System, model: Model, rest: Rest, design: Design) -> Shape | None:
-    n, carries = model.states, model.states - model.sensed
-    free, states = free_axes(system), model.variables[:n]
+    n, own = model.states, model.states - model.sensed
+    free, states = free_axes(system, n), model.variables[:n]
     inputs = model.variables[n : n + model.inputs]
     is_idle = design.spares_bounds & (
-        (rest.action <= inputs["low"]) | (rest.action >= inputs["high"])
+        (rest.action <= system.action_box[:, 0]) | (rest.action >= system.action_box[:, 1])
     )
     is_shut = states["is_closed_below"] & states["is_closed_above"]
-    is_passive = np.pad(passive_axes(system), (0, carries))
-    is_phase = np.pad(Nominal(system, model).spinning(rest), (0, carries))
+    is_passive = np.pad(passive_axes(system), (0, own))
+    is_phase = np.pad(Nominal(system, model).spinning(rest), (0, own))
     wide = is_phase | (is_passive & is_shut & (design.width == 1))
     fixed = np.zeros(n)
     for _ in range(2):  # A wide axis can make others slow, as a heading does a position.
         found = linear_model(model, rest.state, rest.action, np.maximum(fixed, PROBE), design.holds)
         if found is None:
             return None
-        linear = Linear(found.a, found.b * ~is_idle)
+        linear = found._replace(b=found.b * ~is_idle)
         stuck, sluggish = (
-            np.pad(slow_axes(linear, (free | wide)[: model.sensed], weakest), (0, carries))
+            np.pad(
+                slow_axes(linear, (free | wide)[: model.steered], weakest)[: model.sensed], (0, own)
+            )
             for weakest in (_NO_COUPLING, _WEAK_COUPLING if design.width else _NO_COUPLING)
         )
-        slow = (stuck & free) | (sluggish & ~free) | wide
+        unseen = np.pad(unobservable_axes(model, linear), (0, own))
+        slow = (stuck & free) | (sluggish & ~free) | wide | unseen
         wide |= slow & ~free
         fixed = wide * np.where(is_phase, 1.0, design.width) * _widest(model, rest)
         if not fixed.any():
             break
 
     faces: dict[int, Array] = {}
-    for row in np.pad(conserved_sums(system), ((0, 0), (0, carries))) * states["scale"]:
+    for row in np.pad(conserved_sums(system), ((0, 0), (0, own))) * states["scale"]:
         axis = int(np.argmax(np.abs(row) * (slow + 1e-3) * [a not in faces for a in range(n)]))
         if np.count_nonzero(row) > 1:
             faces[axis] = row / row[axis]
@@ -130,4 +135,10 @@ def shape_of(system: System, model: Model, rest: Rest, design: Design) -> Shape 
     for j in np.flatnonzero(inputs["values"]):
         gap = np.diff(model.values[j, : inputs["values"][j]]).max()
         fixed[inputs["carry"][j]] = 0.505 * gap / states["scale"][inputs["carry"][j]]
-    return Shape(linear, slow, free & (fixed == 0), traps, fixed, faces)
+    for limits in inputs:  # A slot that no stage reads again may hold anything.
+        is_ramped = limits.ramps and design.holds > 1
+        used = max(-(-limits.delay // design.holds) + is_ramped, limits.step < np.inf)
+        fixed[limits.slot + used : limits.slot + limits.slots] = _ANYTHING
+    roomy = (fixed == 0) & (np.arange(n) < model.steered)
+    is_tracked = (~unseen & ~(wide & (states["turn"] > 0)))[: model.sensed]
+    return Shape(linear, slow, free & (fixed == 0), traps, fixed, faces, roomy, is_tracked)

@@ -11,14 +11,6 @@ _PRICE_OF_BULK = 0.2
 _ROUNDS = 150
 
 
-def _closed_loop(shape: Shape, gain: Array) -> Array:
-    """On the states and the carries. A carry is new at each stage, and is then taken off again."""
-    (a, b), n = shape.linear, len(shape.fixed)
-    closed = np.zeros((n, n))
-    closed[: len(a)] = np.pad(a, ((0, 0), (0, n - len(a)))) + b @ gain
-    return closed
-
-
 def _modal(closed: Array, frame: Array, rows: Array) -> Array:
     """The frame with these rows turned to the slowest modes that its other rows leave."""
     values, vectors = np.linalg.eig(closed.T)
@@ -34,17 +26,22 @@ def _modal(closed: Array, frame: Array, rows: Array) -> Array:
 
 
 def slanted_frame(
-    shape: Shape, gain: Array, frame: Array, held: list[Array], reach: Array, limits: Array
+    shape: Shape,
+    loop: tuple[Array, Array],
+    frame: Array,
+    held: list[Array],
+    reach: Array,
+    limits: Array,
 ) -> Array:
     """The frame of a set that holds each of the zonotopes `held`, and whose tube keeps smallest.
 
-    `reach` has the tube of a point, for each stage, as states and then demands. `limits` has what
-    each of those may be. All is in scaled units.
+    `loop` is the tuner's closed loop. `reach` has the tube of a point, for each stage, as states
+    and then demands. `limits` has what each of those may be. All is in scaled units.
     """
-    n, closed = len(frame), _closed_loop(shape, gain)
+    n, (closed, demands) = len(frame), loop
     turned = np.flatnonzero(shape.narrow & [axis not in shape.faces for axis in range(n)])
     may_change = np.outer(np.isin(np.arange(n), turned), shape.fixed < 1)
-    outputs, power = [], np.vstack([np.eye(n), gain * (np.arange(n) < len(shape.linear.a))])
+    outputs, power = [], np.vstack([np.eye(n), demands])
     for _ in reach:
         outputs.append(power / limits[:, None])
         power = power @ closed

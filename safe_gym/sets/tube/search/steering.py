@@ -4,9 +4,11 @@ import math
 
 from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
-from ..proof.law import applied, gap
-from ..proof.memory import AGE, COUNTERS, HOLDS, LENGTH, PHASE, POSITION, adopt, columns, demand
-from ..proof.model import Model
+from ..proof.adoption import adopt, initial_set
+from ..proof.following import demands
+from ..proof.law import applied
+from ..proof.memory import AGE, COUNTERS, HOLDS, LENGTH, PHASE, POSITION, columns
+from ..proof.model import Model, gap
 from ..proof.records import MAX_STAGES, Haven
 from ..proof.terminal import nearest_anchor
 from ..proof.verify import LANDED
@@ -62,13 +64,14 @@ def _try(
     desk: Desk,
     haven: Haven,
     approach: Approach,
-    state: Array,
+    reading: Array,
     memory: Array,
     stages: int,
 ) -> tuple[int, int]:
     """Finish the guide's plan and have it verified."""
-    roll_out(model, work, desk, haven, approach, state, stages)
-    return adopt(model, work, state, desk.plans[0], haven, memory)
+    initial_set(model, memory, reading, haven.holds, work.start[0])
+    roll_out(model, work, desk, haven, approach, stages)
+    return adopt(model, work, reading, desk.plans[0], haven, memory)
 
 
 @inlined_part
@@ -78,22 +81,23 @@ def _plan_to(
     desk: Desk,
     haven: Haven,
     approach: Approach,
-    state: Array,
+    reading: Array,
     memory: Array,
     stages: int,
 ) -> int:
     n, no_offset, hopeless = model.states, desk.scratch[2], 0
     guide_to_rest(model, desk, haven, approach, 0)
+    initial_set(model, memory, reading, haven.holds, work.start[0])
     for j in range(model.inputs):
         no_offset[j] = 0.0
-        for i in range(model.sensed):
-            offset = gap(model.variables[i], state[i], haven.centre[i])
+        for i in range(model.steered):
+            offset = gap(model.variables[i], work.start[0].centre[i], haven.centre[i])
             desk.guide[0, n + j] += approach.brake[j, i] * offset
     for check in range(_CHECKS):
-        verdict, followed = _try(model, work, desk, haven, approach, state, memory, stages)
+        verdict, followed = _try(model, work, desk, haven, approach, reading, memory, stages)
         if verdict >= LANDED:
             return followed
-        followed = follow_on(model, work, desk, verdict, followed)
+        followed = follow_on(model, work, desk, haven, verdict, followed)
         if not followed:
             break
         count = linearise(model, work, desk, haven, approach, followed)
@@ -112,15 +116,17 @@ def plan_afresh(
     desk: Desk,
     havens: Array,
     approaches: Array,
-    state: Array,
+    reading: Array,
     memory: Array,
     stages: int,
 ) -> int:
     """The stages of the plan that it finds to one of the nearest havens, or 0. `memory` gets it."""
     index = -1
     for _ in range(min(len(havens), _HAVENS_TRIED)):
-        index = _nearest(model, havens, state, index)
-        found = _plan_to(model, work, desk, havens[index], approaches[index], state, memory, stages)
+        index = _nearest(model, havens, reading, index)
+        found = _plan_to(
+            model, work, desk, havens[index], approaches[index], reading, memory, stages
+        )
         if found:
             return found
     return 0
@@ -148,6 +154,12 @@ def _recall(model: Model, desk: Desk, memory: Array) -> int:
     if split and position + 1 < length:
         for i in range(n):
             desk.guide[1, i] += (1 - left / holds) * (memory[position + 1, i] - desk.guide[1, i])
+    for j in range(model.inputs):  # A stage that is split passes through the slots twice.
+        limits, is_begun = model.variables[n + j], memory[COUNTERS, PHASE] > 0
+        for k in range(1 - is_begun, stages):
+            for slot in range(limits.slot + limits.slots - 1, limits.slot - 1, -1):
+                newer = slot - 1 if slot > limits.slot else n + j
+                desk.guide[k, slot] = desk.guide[max(k - 1, 0), newer]
     return stages
 
 
@@ -174,7 +186,7 @@ def replan(
     desk: Desk,
     havens: Array,
     approaches: Array,
-    state: Array,
+    reading: Array,
     action: Array,
     memory: Array,
     stages: int,
@@ -182,11 +194,17 @@ def replan(
 ) -> int:
     """Returns the checks that it took to find a plan, which `memory` gets, or else 0."""
     n, wish, fallback = model.states, desk.scratch[3], desk.scratch[6]
+    start = work.start[0]
+    initial_set(model, memory, reading, 1, start)
+    demands(model, memory, reading, fallback)
     for j in range(model.inputs):
-        fallback[j] = applied(model, j, demand(model, memory, state, j))
-        wish[j] = min(max(action[j], model.variables[n + j].low), model.variables[n + j].high)
+        limits = model.variables[n + j]
+        fallback[j], last = applied(model, j, fallback[n + j]), start.centre[limits.slot]
+        wish[j] = min(
+            max(action[j], limits.low, last - limits.step), limits.high, last + limits.step
+        )
     home = _nearest(model, havens, memory[int(memory[COUNTERS, LENGTH])], -1)
-    near = _nearest(model, havens, state, -1)
+    near = _nearest(model, havens, start.centre, -1)
     is_moving = near != home and memory[COUNTERS, AGE] % _MOVE_EVERY == 0
     if memory[COUNTERS, POSITION] > 1:  # The last step found no plan of the usual length.
         stages = min(2 * stages, MAX_STAGES)
@@ -199,12 +217,12 @@ def replan(
             guide_to_rest(model, desk, haven, approach, kept)
             for j in range(model.inputs):
                 desk.guide[0, n + j] = wish[j]
-        verdict, followed = _try(model, work, desk, haven, approach, state, memory, stages)
+        verdict, followed = _try(model, work, desk, haven, approach, reading, memory, stages)
         if verdict >= LANDED:
             return check + 1
         if check < is_moving or check == budget - 1:
             continue
-        followed = follow_on(model, work, desk, verdict, followed)
+        followed = follow_on(model, work, desk, haven, verdict, followed)
         if not followed:
             break
         if check > is_moving:  # Mended in vain: ask for less.

@@ -28,16 +28,16 @@ _PRICE_OF_REFINING, _PRICE_OF_BULK = 1.8, 2.0
 
 def survey(system: System, model: Model, *, one_only: bool = False) -> Planner:
     # Along the other free axes, two resting places are as one.
-    telling = ~free_axes(system) | axes_of_unknowns(system, model)
+    telling = ~free_axes(system, model.states) | axes_of_unknowns(system, model)
     planner, design, weights = Planner(model, ()), None, None
     failures: list[Array] = []
     for rest in resting_places(system, model):
         place = (rest.state / model.halves[: model.states])[telling]
         if any(np.abs(place - other).max(initial=0) < 0.2 for other in failures):
             continue
-        if planner.reaches(rest.state, planner.stages) or _is_covered(planner, rest):
+        if planner.reaches(rest.reading, planner.stages) or _is_covered(planner, rest):
             continue
-        is_served = planner.reaches(rest.state, min(2 * planner.stages, MAX_STAGES))
+        is_served = planner.reaches(rest.reading, min(2 * planner.stages, MAX_STAGES))
         for tried, tuner in tuners(system, model, rest, design):
             if found := find_havens(system, tuner, weights, may_tune=not is_served):
                 design, (choices, weights) = tried, found
@@ -73,7 +73,7 @@ def _best(choices: list[Destination]) -> Planner:
         for approach in variants(model, choice.approach)
     ]
     rivals, prices = [rival for rival, _ in priced], [price for _, price in priced]
-    random, centre = np.random.default_rng(0), next(choices[0].anchors())[: model.sensed]
+    random, centre = np.random.default_rng(0), next(choices[0].anchors())
     ablest = [each for each in rivals if each.model is models[-1]][
         : len(rivals) // len(models) // len(choices)
     ]
@@ -81,7 +81,7 @@ def _best(choices: list[Destination]) -> Planner:
     for attempt in range(4 * _PROBES):
         # If few are served, draw nearer to the haven.
         share = 0.9 if attempt < 2 * _PROBES or len(needs) > 3 else 0.4
-        state = centre + share * (random.uniform(*model.box[: model.sensed].T) - centre)
+        state = centre + share * (random.uniform(*model.reading_box.T) - centre)
         if any(each.reaches(state, stages) for each in ablest for stages in _LENGTHS[::2]):
             needs.append([_least_length(rival, state) for rival in rivals])
         if len(needs) == _PROBES:

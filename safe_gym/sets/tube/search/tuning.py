@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -12,7 +13,8 @@ from ..proof.invariance import Proposal, law_of, outline, pieces, surroundings
 from ..proof.model import NO_HORIZON, Model
 from ..proof.records import MAX_STAGES
 from ..proof.verify import SAFE, verify
-from .linear import regulator
+from .linear import regulator, with_slots
+from .observers import in_units, observer_for
 from .planner import scratch
 from .resting import Rest
 from .shapes import Shape
@@ -27,8 +29,18 @@ _SHORTEST_TRACE = 8
 _MOST_SUBSTEPS, _MOST_TRACES = 60_000, 240  # In one tuning.
 
 
+class Law(NamedTuple):
+    """In scaled units. The gain has a column for each state, the law's own too."""
+
+    gain: Array
+    observer: Array
+
+
 class Tuner:
-    """`span` is the box that its havens may slide in. Weights are the logarithms of an LQR's."""
+    """`span` is the box that its havens may slide in.
+
+    Weights are the logarithms of an LQR's, and then of the noise that an observer expects.
+    """
 
     def __init__(self, model: Model, rest: Rest, shape: Shape, holds: int, span: Array) -> None:
         n, self.model, self.shape = model.states, model, shape
@@ -38,7 +50,8 @@ class Tuner:
             0.0,
         )
         self.base = Proposal(
-            *rest,
+            rest.state,
+            rest.action,
             gain=np.zeros((model.inputs, n)),
             holds=holds,
             frame=np.eye(n),
@@ -50,7 +63,7 @@ class Tuner:
         inner = surroundings(model, self.base, shape.fixed * self.halves[:n])
         self.inner = self._sample = inner._replace(horizon=NO_HORIZON)
         low, high = model.box[: len(self.halves)].T
-        gaps = np.minimum(np.concatenate(rest) - low, high - np.concatenate(rest)) / self.halves
+        gaps = np.minimum(rest.point - low, high - rest.point) / self.halves
         # How far each state and each demand may go. An input on a bound is clipped anyway.
         self.limits = np.concatenate(
             [
@@ -58,36 +71,55 @@ class Tuner:
                 np.where(gaps[n:] > _ON_A_BOUND, gaps[n:], 2.0),
             ]
         )
+        self.limits[model.sensed : n][shape.narrow[model.sensed :]] = 2.0
         decay = np.abs(np.linalg.eigvals(shape.linear.a)).max()
         settling = 14 / -np.log(decay + 1e-9) if decay < 0.99 else MAX_STAGES
-        self.length = int(np.clip(settling, _SHORTEST_TRACE, MAX_STAGES))
+        self.length = int(
+            np.clip(settling + model.steered - model.sensed, _SHORTEST_TRACE, MAX_STAGES)
+        )
 
-    def gain(self, weights: Array) -> Array | None:
-        """In scaled units, with the carries' columns too."""
-        model, shape, n = self.model, self.shape, self.model.states
-        is_weighted = ~shape.slow[: model.sensed]
-        found = regulator(shape.linear, np.exp(np.clip(weights, -14, 14)) * is_weighted)
-        if found is None:
+    def law(self, weights: Array) -> Law | None:
+        model, shape, n, p = self.model, self.shape, self.model.states, self.model.sensed
+        prices = np.exp(np.clip(weights[:p], -14, 14)) * ~shape.slow[:p]
+        found = regulator(shape.linear, with_slots(model, prices))
+        observer: Array | None = self.base.observer
+        if model.has_observer:
+            observer = observer_for(model, shape.linear, shape.is_tracked, weights[p])
+        if found is None or observer is None:
             return None
-        gain = np.pad(found[0], ((0, 0), (0, n - model.sensed)))
+        gain = np.pad(found[0], ((0, 0), (0, n - model.steered)))
         gain[:, (model.variables["turn"][:n] > 0) & (shape.fixed >= 0.5)] = 0.0
         for j, limits in enumerate(model.variables[n : len(self.halves)]):
             if limits.values:
                 gain[j, limits.carry] = self.halves[limits.carry] / limits.scale
-        return np.where(np.abs(gain) > 1e-9, gain, 0.0)
+        return Law(np.where(np.abs(gain) > 1e-9, gain, 0.0), observer)
 
-    def proposal(self, gain: Array, frame: Array) -> Proposal:
+    def closed_loop(self, law: Law) -> tuple[Array, Array]:
+        """The next states, and the demands less their carries, as linear in the states."""
+        model, (a, b, *_), p = self.model, self.shape.linear, self.model.sensed
+        closed, demands = np.zeros((model.states, model.states)), law.gain.copy()
+        if model.has_observer:
+            kept = np.diag(law.observer[-1, :p]) - law.observer[:p, :p]
+            demands[:, -p:], closed[-p:, -p:] = demands[:, :p] @ kept, law.observer[p:-1, :p] @ kept
+        closed[: len(a)] = np.pad(a, ((0, 0), (0, model.states - len(a)))) + b @ demands
+        demands[:, model.steered : model.states - p * model.has_observer] = 0.0
+        return closed, demands
+
+    def frame(self, law: Law) -> Array:
+        return self.shape.frame(law.gain[:, : self.model.steered])
+
+    def proposal(self, law: Law, frame: Array) -> Proposal:
         states, inputs = np.split(self.halves, [self.model.states])
-        return replace(self.base, gain=gain * inputs[:, None] / states, frame=frame / states)
+        gain, observer = law.gain * inputs[:, None] / states, in_units(self.model, law.observer)
+        return replace(self.base, gain=gain, frame=frame / states, observer=observer)
 
-    def boxed(self, gain: Array, sides: Array | float) -> Proposal:
-        shape = self.shape
-        sides = np.where(shape.narrow, np.maximum(sides, POINT), shape.fixed)
-        return self.proposal(gain, shape.frame(gain[:, : self.model.sensed]) / sides[:, None])
+    def boxed(self, law: Law, sides: Array | float) -> Proposal:
+        sides = np.where(self.shape.narrow, np.maximum(sides, POINT), self.shape.fixed)
+        return self.proposal(law, self.frame(law) / sides[:, None])
 
-    def trace(self, model: Model, gain: Array, side: float, length: int = 0) -> Array:
+    def trace(self, model: Model, law: Law, side: float, length: int = 0) -> Array:
         """How far the states and the demands may be from rest, at each stage that is safe."""
-        outlined, size = outline(self.boxed(gain, side)), len(self.halves)
+        outlined, size = outline(self.boxed(law, side * self.shape.roomy)), len(self.halves)
         if outlined is None:
             return np.zeros((0, size))
         (start, haven), length = outlined, length or self.length
@@ -123,14 +155,15 @@ class Tuner:
 
     def _score(self, weights: Array) -> float:
         """Low for a feedback that keeps a tube thin with little input, and soon settles it."""
-        n, gain, length = self.model.states, self.gain(weights), self.length
-        reach = np.empty((0, 0)) if gain is None else self.trace(self._sample, gain, self._kick)
+        n, law, length = self.model.states, self.law(weights), self.length
+        reach = np.empty((0, 0)) if law is None else self.trace(self._sample, law, self._kick)
         if len(reach) and self._kick:  # It must not be kicked into saturating.
             reach = reach[: np.append((reach > self.limits)[:, n:].any(axis=1), True).argmax()]
         if len(reach) < length:
             return _BROKEN * (2 - len(reach) / length)
         states, inputs = reach[:, :n] * self.shape.narrow, reach[:, n:].max(axis=1)
-        widths = states.max(axis=1) + states.sum(axis=1) / max(self.shape.narrow.sum(), 1)
+        own, count = states[:, : self.model.sensed], self.shape.narrow[: self.model.sensed].sum()
+        widths = own.max(axis=1) + own.sum(axis=1) / max(count, 1)
         growth, price = np.maximum(states[-1] - states[length // 2], 0).max(), _PRICE_OF_GROWTH
         if self.model.horizon < NO_HORIZON:
             drifts = self.model.horizon / (self.base.holds * length / 2)
@@ -141,14 +174,16 @@ class Tuner:
 
     def tuned(self, weights: Array | None, effort: float) -> Array:
         """By Nelder and Mead's method, with this share of the usual work."""
-        size, axes = self.model.sensed, np.flatnonzero(~self.shape.slow[: self.model.sensed])
-        starts = [np.full(size, level) for level in np.arange(-8.0, 9, 2 if effort == 1 else 4)]
+        p, noises = self.model.sensed, [[-3.0], [0.0]] if self.model.has_observer else [[]]
+        axes = np.flatnonzero(np.r_[~self.shape.slow[:p], [True] * self.model.has_observer])
+        levels = np.arange(-8.0, 9, 2 if effort == 1 else 4)
+        starts = [np.r_[np.full(p, level), noise] for level in levels for noise in noises]
         starts += [] if weights is None else [weights]
         for self._kick in _KICKS:
             scores = list(map(self._score, starts))
             if min(scores) < _BROKEN:
                 break
-        first = starts[int(np.argmin(scores))]
+        first: Array = starts[int(np.argmin(scores))]
         traces = min(
             _MOST_SUBSTEPS / max(self._work.tubes[0].steps, 1), 40 * len(axes), _MOST_TRACES
         )
@@ -177,8 +212,8 @@ class Tuner:
 
     def loosest_axis(self) -> int:
         """The state whose tube grows most under a feedback that is roughly tuned."""
-        n, gain = self.model.sensed, self.gain(self.tuned(None, 0.0))
-        reach = np.empty((0, n)) if gain is None else self.trace(self.inner, gain, _KICKS[1])
+        n, law = self.model.sensed, self.law(self.tuned(None, 0.0))
+        reach = np.empty((0, n)) if law is None else self.trace(self.inner, law, _KICKS[1])
         if len(reach) < 2:
             return int(np.argmax(self.shape.slow[:n]))
         is_judged = (self.shape.narrow | ~self.shape.traps)[:n] & (self.shape.fixed[:n] < 1)

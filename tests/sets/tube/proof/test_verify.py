@@ -174,9 +174,9 @@ def test_a_reference_that_is_no_number_never_reaches_an_action(gain, junk):
     memory, action = np.zeros(kit.memory.table_shape(model)), np.zeros(1)
     haven = np.zeros(1, HAVEN)[0]
     with np.errstate(all="ignore"):
-        if kit.memory.adopt(model, prover.work, np.zeros(2), plan, haven, memory)[0] >= LANDED:
+        if kit.adoption.adopt(model, prover.work, np.zeros(2), plan, haven, memory)[0] >= LANDED:
             for _ in range(2):
-                kit.memory.follow(model, memory, np.zeros(2), action)
+                kit.following.follow(model, prover.work, memory, np.zeros(2), action)
             assert action == 0.5
 
 
