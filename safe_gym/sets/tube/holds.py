@@ -98,10 +98,6 @@ def _open_loop(system: System) -> tuple[Model, Array, Array]:
     carried = n + len(roles.learned)
     model = whole._replace(
         states=n,
-        steered=n,
-        has_observer=False,
-        history=0,
-        signals=0,
         inputs=0,
         carried=carried,
         first_rate=first_rate,
