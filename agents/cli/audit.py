@@ -31,7 +31,7 @@ def audit(
     import joblib
 
     from ..experiments.audit import outcomes, tally
-    from ..experiments.trial import FAULTS, PARAMETER_FAULT
+    from ..experiments.trial import faults_of
 
     plant, construction = Plant.named(env), options.construction(beta, product, margins)
     settings = plant.describe() | {"plants": plants, "seed": require_seed(seed), "delta": delta}
@@ -41,7 +41,7 @@ def audit(
         plant.make_shield(delta, mode, construction, method),
         Store(out, "audit", settings),
     )
-    names = (*FAULTS, PARAMETER_FAULT) if plant.system.parameter_names else FAULTS
+    names = faults_of(plant.system)
     with progress("Flying random plants") as bar:
         trials = outcomes(prior, plants, seed, jobs or joblib.cpu_count())
         result = tally(list(bar.track(trials, total=plants, description="Random plants")), names)

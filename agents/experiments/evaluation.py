@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
-from safe_gym import SafeGymError
+from safe_gym import SafeGymError, System
 from safe_gym.support.arrays import Array
 
 from ..training.agent import Agent
@@ -26,7 +26,7 @@ class Episode(NamedTuple):
     reward: float
     violations: int
     corrections: int
-    states: Array  # The true ones if the environment tells them, and else those observed.
+    states: Array  # The true ones if the environment tells them, or those observed; then signals.
     violations_by: str | None = None  # None on a simulator of ours.
 
 
@@ -36,19 +36,21 @@ class _Player:
     def __init__(self, agent: Agent, shielded: bool) -> None:
         bare = copy.copy(agent)
         bare.guard = None
-        self._agents = [bare, agent] if shielded and agent.guard else [bare]
-        self._states: list[Any] = [None] * len(self._agents)
+        self._bare, self._shielded = bare, agent if shielded and agent.guard else None
+        self._state: Any = None
         self._is_start = True
 
     def __call__(self, observation: Any) -> tuple[Array, bool]:
         """The action, and whether the shield changed it."""
-        actions = []
-        for index, agent in enumerate(self._agents):
-            starts = np.array([self._is_start])
-            action, self._states[index] = agent.predict(observation, self._states[index], starts)
-            actions.append(action)
-        self._is_start = False
-        return actions[-1], not np.array_equal(actions[0], actions[-1])
+        starts, self._is_start, agent = np.array([self._is_start]), False, self._shielded
+        if agent is None or agent.guard is None:
+            action, self._state = self._bare.predict(observation, self._state, starts)
+            return action, False
+        # The policy's own part of the state, which has the actions that were really given.
+        own = self._state[:-1] or None if self._state and agent.guard.has_memory else self._state
+        proposal = self._bare.predict(observation, own, starts)[0]
+        action, self._state = agent.predict(observation, self._state, starts)
+        return action, not np.array_equal(proposal, action)
 
 
 def play(
@@ -108,11 +110,14 @@ def _with_rendering(env: gymnasium.Env[Any, Any]) -> gymnasium.Env[Any, Any]:
     return gymnasium.make(env.spec, render_mode="rgb_array")
 
 
-def _state(observation: Any, info: dict[str, Any], referee: Referee | None) -> Array:
-    """A copy, since an environment may reuse its array."""
+def _state(observation: Any, info: dict[str, Any], referee: Referee | None, system: Any) -> Array:
+    """The states and then the signals, as a copy: an environment may reuse its array."""
     if referee is not None:
-        return referee.system.split_observations(referee.observed(observation))[0]
+        return np.concatenate(referee.system.split_observations(referee.observed(observation)))
     truth = info.get("state", observation)
+    if isinstance(system, System) and np.shape(observation) == (len(system.observation_names),):
+        states, signals = system.split_observations(np.asarray(observation))
+        return np.append(info.get("state", states), signals)
     return np.array(truth if np.shape(truth) == np.shape(observation) else observation)
 
 
@@ -125,14 +130,15 @@ def _episode(
     frames: list[Array] | None,
 ) -> Episode:
     observation, info = env.reset(seed=seed)
-    states = [_state(observation, info, referee)]
+    system = attribute(env, "system")
+    states = [_state(observation, info, referee, system)]
     total, violations, corrections, by_cost = 0.0, 0, 0, False
     if referee is not None:
         referee.begin(observation)
     for _ in range(most_steps):
         action, corrected = player(observation)
         observation, reward, terminated, truncated, info = env.step(action)
-        states.append(_state(observation, info, referee))
+        states.append(_state(observation, info, referee, system))
         total += float(reward)
         by_cost |= "cost" in info
         if by_cost or referee is None:

@@ -1,7 +1,7 @@
 """The usual predictive safety filter, as a peer. It has slack and a guessed model, so no guarantee.
 
 It finds the first action nearest to the proposal from which 20 steps of the guessed model keep
-the constraints, at the sample times, with a back-off.
+the constraints, at the sample times, with a back-off. It takes each signal to stay as it is now.
 """
 
 from __future__ import annotations
@@ -42,6 +42,10 @@ def require_served(system: System) -> Any:
     """Returns CasADi."""
     if system.is_finite.any():
         raise SafeGymError("method predictive needs inputs with ranges, not listed `values`")
+    if keys := system.keys_with_memory:
+        raise SafeGymError(
+            f"method predictive has no memory and no observer, so it cannot serve {keys[0]}"
+        )
     try:
         import casadi
     except ImportError:
@@ -80,29 +84,33 @@ class PredictiveFilter:
 
     def _model(self) -> tuple[Any, Any, Any]:
         """The next state, the room left at a state, and that left by the constraints that hold
-        inputs. All variables are scaled to [-1, 1].
+        inputs. Each also takes the signals. The other variables are scaled to [-1, 1].
         """
         ca, system = self._casadi, self._system
         x, u = ca.SX.sym("x", len(self._half)), ca.SX.sym("u", len(self._input_half))
         states, inputs = self._centre + self._half * x, self._input_centre + self._input_half * u
-        values = [*ca.vertsplit(states), *self._guess.tolist(), *ca.vertsplit(inputs)]
+        s = ca.SX.sym("signals", len(system.signal_names))
+        values = [
+            *ca.vertsplit(states),
+            *self._guess.tolist(),
+            *ca.vertsplit(ca.vertcat(inputs, s)),
+        ]
         motion = self._symbolic(system.dynamics, values)
         if system.time == "discrete":
             moved = (motion - self._centre) / self._half
         else:
-            rate = ca.Function("rate", [x, u], [system.dt * motion / self._half])
-            moved = (self._implicit_step if stiffness(system) > _STABLE else _runge_kutta)(
-                rate, x, u
-            )
+            rate = ca.Function("rate", [x, u, s], [system.dt * motion / self._half])
+            method = self._implicit_step if stiffness(system) > _STABLE else _runge_kutta
+            moved = method(lambda at, held: rate(at, held, s), x, u)
         walled = [x[axis] for axis in np.flatnonzero(system.turns == 0).tolist()]
         room = [1 - sign * each for each in walled for sign in (1, -1)]
         margins = ca.vertsplit(self._symbolic(system.constraints, values) / self._steepness())
         limits = [each for each in margins if ca.depends_on(each, u)]
         room += [each for each in margins if not ca.depends_on(each, u)]
         return (
-            ca.Function("step", [x, u], [moved]),
-            ca.Function("room", [x], [ca.vertcat(*room)]),
-            ca.Function("limits", [x, u], [ca.vertcat(ca.SX(0, 1), *limits)]),
+            ca.Function("step", [x, u, s], [moved]),
+            ca.Function("room", [x, s], [ca.vertcat(*room)]),
+            ca.Function("limits", [x, u, s], [ca.vertcat(ca.SX(0, 1), *limits)]),
         )
 
     def _implicit_step(self, rate: Any, x: Any, u: Any) -> Any:
@@ -117,16 +125,15 @@ class PredictiveFilter:
     def _steepness(self) -> Array:
         """Each constraint's usual slope, which turns its value into a distance."""
         system, random = self._system, np.random.default_rng(0)
-        states, inputs = (
+        states, inputs, signals = (
             random.uniform(box[:, 0], box[:, 1], (256, len(box)))
-            for box in (system.state_box, system.input_box)
+            for box in (system.state_box, system.input_box, system.signal_box)
         )
         guess, axes = np.tile(self._guess, (256, 1)), [*system.roles.states, *system.roles.inputs]
         halves = np.append(self._half, self._input_half)
+        blocks = states, guess, inputs, signals
         slopes = [
-            np.linalg.norm(
-                evaluate([H.derivative(a) for a in axes], states, guess, inputs) * halves, 2, 1
-            )
+            np.linalg.norm(evaluate([H.derivative(a) for a in axes], *blocks) * halves, 2, 1)
             for H in system.constraints
         ]
         return np.array([np.nanmean(each) or 1.0 for each in slopes])
@@ -137,20 +144,22 @@ class PredictiveFilter:
         n, m = len(self._half), len(self._input_half)
         stages = [ca.SX.sym(f"stage{k}", n + m + 1) for k in range(HORIZON + 1)]
         start, proposal, back_off = ca.SX.sym("start", n), ca.SX.sym("u", m), ca.SX.sym("back_off")
+        s = ca.SX.sym("signals", len(self._system.signal_names))
         cost, rows, is_equality = ca.sumsqr(stages[0][n:-1] - proposal), [], []
         for k, stage in enumerate(stages):
             x, u, slack = stage[:n], stage[n:-1], stage[-1]
             cost += _SLACK_PRICE * (slack + slack**2) + _LATER_EFFORT * bool(k) * ca.sumsqr(u)
             if k < HORIZON:
-                rows.append(stages[k + 1][:n] - step(x, u))
+                rows.append(stages[k + 1][:n] - step(x, u, s))
                 is_equality += [True] * n
-            rows.append(room(x) - back_off + slack if k else x - start)
+            rows.append(room(x, s) - back_off + slack if k else x - start)
             is_equality += [not k] * rows[-1].shape[0]
             if limits.numel_out(0) and k < HORIZON:
-                rows.append(ca.vertcat(limits(x, u), limits(step(x, u), u)) - back_off + slack)
+                both = ca.vertcat(limits(x, u, s), limits(step(x, u, s), u, s))
+                rows.append(both - back_off + slack)
                 is_equality += [False] * rows[-1].shape[0]
         problem = {"x": ca.vertcat(*stages), "f": cost, "g": ca.vertcat(*rows)}
-        problem["p"] = ca.vertcat(start, proposal, back_off)
+        problem["p"] = ca.vertcat(start, proposal, back_off, s)
         options = {
             "print_time": False,
             "show_eval_warnings": False,
@@ -171,13 +180,14 @@ class PredictiveFilter:
         self._multipliers: dict[str, Any] = {}
 
     def act(self, observation: Array, proposal: Array) -> Array:
-        n, state = len(self._half), (observation - self._centre) / self._half
+        n = len(self._half)
+        state, signals = (observation[:n] - self._centre) / self._half, observation[n:]
         wish = (proposal - self._input_centre) / self._input_half
         if self._plan is None:
             self._plan = np.tile([*state, *0 * wish, 0.0], (HORIZON + 1, 1))
         plan = np.concatenate([self._plan[1:], self._plan[-1:]])
         plan[0, :n] = state
-        given = np.concatenate([state, wish, [self.back_off]])
+        given = np.concatenate([state, wish, [self.back_off], signals])
         found = self._solver(x0=plan.ravel(), p=given, **self._limits, **self._multipliers)
         solved = found["x"].full().reshape(plan.shape)
         if np.isfinite(solved).all():  # Else it follows its last plan.

@@ -33,16 +33,17 @@ class Share(NamedTuple):
 def certified_share(shield: Shield, simulation: Any) -> Share:
     """Among the states that meet the constraints, and where an episode has not ended.
 
+    A hidden state lies in its `start`, and the signals anywhere in their ranges.
     With no `simulation` to know the truth, it is among the observations that may meet them.
     """
     # A tube searches for a plan at each point, so a lattice is too dear even with few states.
     system, is_sampled = shield.system, shield.method != "grid"
-    points = _drawn(system) if is_sampled else _centres(system)
+    truths = _drawn(system, system.start_box) if is_sampled else _centres(system)
+    points = system.observation_of(*np.hsplit(truths, [len(system.state_names)]))
     if simulation is None:
-        points = _as_observations(system, points)
         points = points[~surely_broken(system, points).any(axis=1) & ~is_at_goal(system, points)]
     else:
-        points = points[simulation.is_safe(points) & ~simulation.is_at_goal(points)]
+        points = points[simulation.is_safe(truths) & ~simulation.is_at_goal(truths)]
     points = points[:_SAMPLES] if is_sampled else points
     value = float(np.mean(shield.contains(points))) if len(points) else 0.0
     return Share(value, len(points) if is_sampled else None)
@@ -50,19 +51,15 @@ def certified_share(shield: Shield, simulation: Any) -> Share:
 
 def safe_share_of_box(simulation: Any) -> float:
     system = simulation.system
-    points = _centres(system) if len(system.state_names) in _POINTS_PER_AXIS else _drawn(system)
+    is_small = len(system.state_names) in _POINTS_PER_AXIS and not system.signal_names
+    points = _centres(system) if is_small else _drawn(system, system.state_box)
     return float(np.mean(simulation.is_safe(points)))
 
 
-def _drawn(system: System) -> Array:
-    low, high = system.state_box.T
+def _drawn(system: System, box: Array) -> Array:
+    """States in this box, and then signals."""
+    low, high = np.concatenate([box, system.signal_box]).T
     return np.random.default_rng(0).uniform(low, high, (_DRAWS, len(low)))
-
-
-def _as_observations(system: System, states: Array) -> Array:
-    low, high = system.signal_box.T
-    signals = np.random.default_rng(1).uniform(low, high, (len(states), len(low)))
-    return system.observation_of(states, signals)
 
 
 def _centres(system: System) -> Array:

@@ -7,21 +7,28 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from safe_gym import AssumptionError, Certificate, Shield, UncertifiedStateError
+from safe_gym import AssumptionError, Certificate, Shield, System, UncertifiedStateError
 from safe_gym.expressions.formula import evaluate
 from safe_gym.learning.transitions.structure import structure
 from safe_gym.pilot import Pilot
+from safe_gym.plant.action_queue import ActionQueue
 from safe_gym.support.arrays import Array
 
 from .adversary import Adversary
 from .drawn_plant import DrawnPlant, RandomUnknown
 
 FAULTS = ("band missed", "safe", "invariant", "barrier rate", "convergent", "false alarm")
-PARAMETER_FAULT = "parameter missed"
+PARAMETER_FAULT, STATE_FAULT = "parameter missed", "hidden state missed"
 
 _ROUNDS, _STEPS_A_ROUND = 4, 256
 _PROBES, _LOGGED_SAMPLES = 512, 2000
 _JUDGE_ERROR = 100  # In units of the integrator's tolerance, on the size of what is compared.
+
+
+def faults_of(system: System) -> tuple[str, ...]:
+    """Those that a trial of this plant can find."""
+    learned = [PARAMETER_FAULT] * bool(system.parameter_names)
+    return (*FAULTS, *learned, *[STATE_FAULT] * (not system.is_measured.all()))
 
 
 @dataclass
@@ -34,8 +41,9 @@ class _Flight:
     seen: Array
     aim: Array
     core_level: float | None
+    pending: Array
     age: int = 0
-    steps: list[tuple[Array, Array, Array]] = field(default_factory=list)
+    steps: list[tuple[Array, Array, Array, bool]] = field(default_factory=list)
 
 
 class Trial:
@@ -45,6 +53,7 @@ class Trial:
         self._shield, self._system = copy.deepcopy(prior), prior.system
         self._random = random = np.random.default_rng(seed)
         self._plant = DrawnPlant(self._system, random)
+        self._queue = ActionQueue(self._system)
         self._is_grid = prior.method == "grid"
         self._has_memory = not self._is_grid or bool(self._system.sensor_errors.any())
         # A proof with memory shows its faults only over many steps.
@@ -75,18 +84,24 @@ class Trial:
             self.faults.add("invariant")
 
     def _anywhere(self, count: int) -> Array:
-        low, high = self._system.state_box.T
+        low, high = self._plant.box.T
         return self._random.uniform(low, high, (count, len(low)))
 
     def _seen(self, rows: Array, states: Array, aims: Array) -> Array:
-        return self._system.wrapped(states + self._adversary.sensor_errors(rows, aims))
+        plant = self._plant
+        return plant.observed(plant.wrapped(states + self._adversary.sensor_errors(rows, aims)))
+
+    def _aims(self, ways: Array) -> Array:
+        """From directions among observations. Only a measured state is aimed anywhere."""
+        states = np.nan_to_num(self._system.split_observations(ways)[0])
+        return np.pad(states, ((0, 0), (0, len(self._plant.box) - states.shape[1])))
 
     def _log(self) -> None:
         states, rows = self._anywhere(_LOGGED_SAMPLES), np.arange(_LOGGED_SAMPLES) % self._copies
-        aims = self._random.standard_normal(states.shape)
+        aims = self._aims(self._random.standard_normal(self._plant.observed(states).shape))
         seen = self._seen(rows, states, aims)
         self._measure(states, seen)
-        if self._uses_transitions:
+        if self._uses_transitions and not self._system.keys_with_memory:
             actions = self._adversary.proposals(rows, states, aims)
             disturbances = self._adversary.disturbances(rows, states, aims, actions)
             after = self._plant.hold(states, disturbances, actions)[-1]
@@ -107,7 +122,7 @@ class Trial:
             self.faults.add("invariant")
 
     def _check_bounds(self, certificate: Certificate) -> None:
-        states = self._anywhere(_PROBES)
+        states, system = self._plant.own(self._anywhere(_PROBES)), self._system
         values, slopes = certificate.bounds(states), certificate.slope_bounds(states)
         for index, each in enumerate(self._plant.functions):
             checks = [(each(states), values)]
@@ -116,9 +131,11 @@ class Trial:
             for truth, (low, high) in checks:
                 if not ((low[:, index] <= truth) & (truth <= high[:, index])).all():
                     self.faults.add("band missed")
-        for name, value in zip(self._system.parameter_names, self._plant.parameters, strict=True):
+        drawn = self._plant.parameters[:, None]
+        truths = np.where(system.is_per_episode[:, None], system.parameter_box, drawn)
+        for name, (lowest, highest) in zip(system.parameter_names, truths, strict=True):
             least, most = certificate.parameter_bounds[name]
-            if not least <= value <= most:
+            if not least <= lowest <= highest <= most:
                 self.faults.add(PARAMETER_FAULT)
 
     def _start_flights(self) -> None:
@@ -126,15 +143,17 @@ class Trial:
         self._flights = [each for each in self._flights if each.row % 4 == 0]
         rows = np.setdiff1d(np.arange(self._copies), [each.row for each in self._flights])
         seen, aims = self._starts(len(rows))
-        states = self._system.wrapped(seen - self._adversary.sensor_errors(rows, aims))
+        errors = self._adversary.sensor_errors(rows, aims)
+        states = self._plant.wrapped(self._plant.behind(seen) - errors)
         for i in np.flatnonzero(~self._plant.is_at_goal(states) & self._shield.contains(seen)):
             pilot, level = self._shield.pilot(), self._shield.core_level
             pilot.reset(seen[i])
-            self._flights.append(_Flight(rows[i], pilot, states[i], seen[i], aims[i], level))
+            start = states[i], seen[i], aims[i], level, self._queue.at_start(1)[0]
+            self._flights.append(_Flight(rows[i], pilot, *start))
 
     def _starts(self, count: int) -> tuple[Array, Array]:
         """Observations, half of them on the very rim of the set; and a way out from each."""
-        certificate, sizes = self._shield.certificate, np.ptp(self._system.state_box, axis=1)
+        certificate, sizes = self._shield.certificate, np.ptp(self._system.observation_box, axis=1)
         points, frontier = certificate.points(), certificate.frontier()
         starts = self._random.choice(points, count)
         aims = (starts - points.mean(axis=0)) / sizes**2
@@ -142,13 +161,19 @@ class Trial:
         if len(frontier):
             near[::2] = self._random.choice(frontier, len(near[::2]))
         far = near + sizes * self._random.standard_normal(near.shape)
+        signals = far[:, np.count_nonzero(self._system.is_measured) :]
+        signals[:] = signals.clip(*self._system.signal_box.T)
         aims[::2] = (far - near) / sizes**2
         for _ in range(30 if self._is_grid else 6):  # A tube searches for a plan at each point.
             middle = (near + far) / 2
-            is_inside = certificate.contains(self._system.wrapped(middle))[:, None]
+            is_inside = certificate.contains(self._wrapped(middle))[:, None]
             near, far = np.where(is_inside, middle, near), np.where(is_inside, far, middle)
-        starts[::2] = self._system.wrapped(near)
-        return starts, aims
+        starts[::2] = self._wrapped(near)
+        return starts, self._aims(aims)
+
+    def _wrapped(self, observations: Array) -> Array:
+        states, signals = self._system.split_observations(observations)
+        return self._system.observation_of(self._system.wrapped(states), signals)
 
     def _fly(self, steps: int) -> None:
         flown = self._flights
@@ -157,37 +182,54 @@ class Trial:
                 self._step()
         taken = [step for flight in flown for step in flight.steps]
         if taken and self._uses_transitions:
-            self._shield.observe_transitions(*map(np.array, zip(*taken, strict=True)))
+            *transitions, _ = map(np.array, zip(*taken, strict=True))
+            self._shield.observe_transitions(*transitions)
         for flight in flown:
             flight.steps.clear()
 
     def _step(self) -> None:
         flights, adversary = self._flights, self._adversary
-        rows, states, seen, aims = (
+        rows, states, seen, aims, pending = (
             np.array([getattr(each, name) for each in flights])
-            for name in ("row", "state", "seen", "aim")
+            for name in ("row", "state", "seen", "aim", "pending")
         )
         self._measure(states, seen)
         proposals = zip(flights, adversary.proposals(rows, states, aims), strict=True)
         actions = np.array([each.pilot.act(each.seen, proposal) for each, proposal in proposals])
-        disturbances = adversary.disturbances(rows, states, aims, actions)
-        path = self._plant.hold(states, disturbances, actions)
+        self._check_hidden_states(states)
+        acting, waiting = self._queue.issue(pending, actions)
+        disturbances = adversary.disturbances(rows, states, aims, acting)
+        path = self._plant.hold(states, disturbances, acting, adversary.jumps(rows, aims))
         self.steps += len(flights)
-        goes_on = self._check_promises(states, actions, path) & ~self._plant.is_at_goal(path[-1])
+        is_allowed = self._is_an_input(actions, pending)
+        if not is_allowed.all():
+            self.faults.add("safe")
+        goes_on = self._check_promises(states, acting, path) & is_allowed
+        goes_on &= ~self._plant.is_at_goal(path[-1])
+        for flight, row in zip(flights, waiting, strict=True):
+            flight.pending = row
         later = zip(flights, actions, path[-1], self._seen(rows, path[-1], aims), strict=True)
         for flight, action, state, observation in later:
-            flight.steps.append((flight.seen, action, observation))
+            flight.steps.append((flight.seen, action, observation, not flight.age))
             flight.state, flight.seen, flight.age = state, observation, flight.age + 1
         goes_on &= [each.age != self._system.horizon for each in flights]
         self._flights = [each for each, keep in zip(flights, goes_on, strict=True) if keep]
 
+    def _check_hidden_states(self, states: Array) -> None:
+        system = self._system
+        for flight, state in zip(self._flights, self._plant.own(states), strict=True):
+            if not system.is_measured.all():
+                low, high = np.transpose(list(flight.pilot.state_bounds.values()))  # type: ignore
+                if (np.abs(system.difference(state, (low + high) / 2)) > (high - low) / 2).any():
+                    self.faults.add(STATE_FAULT)
+
     def _check_promises(self, start: Array, actions: Array, path: Array) -> Array:
-        """Which copies kept them all."""
+        """Which copies kept them all. `actions` are those that acted."""
         system, plant, end = self._system, self._plant, path[-1]
         visited = path.reshape(-1, start.shape[1])
         margins = plant.constraints(visited, np.tile(actions, (len(path), 1)))
-        is_safe = (margins >= 0).all(axis=1) & system.in_box(visited)
-        kept = {"safe": is_safe.reshape(len(path), -1).all(axis=0) & self._is_an_input(actions)}
+        is_safe = (margins >= 0).all(axis=1) & system.in_box(plant.own(visited))
+        kept = {"safe": is_safe.reshape(len(path), -1).all(axis=0)}
         if system.limits_inputs:  # In discrete time the path lacks the state where they act.
             inputs = set(system.roles.inputs)
             limits = [bool(inputs.intersection(each.variables)) for each in system.constraints]
@@ -205,9 +247,10 @@ class Trial:
         self.faults.update(name for name, holds in kept.items() if not holds.all())
         return np.asarray(np.all(list(kept.values()), axis=0))
 
-    def _is_an_input(self, actions: Array) -> Array:
+    def _is_an_input(self, actions: Array, pending: Array) -> Array:
         low, high = self._system.input_box.T
         fits = (low <= actions) & (actions <= high)
+        fits &= self._queue.slewed(pending, actions) == actions
         for column, values in enumerate(self._system.input_values):
             if values:
                 fits[:, column] = np.isin(actions[:, column], values)

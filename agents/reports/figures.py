@@ -21,6 +21,7 @@ def _picture(panels: Sequence[Panel], title: str, subject: Subject) -> bytes:
 
 def training(results: Results, title: str, subject: Subject) -> bytes:
     runs = results["runs"]
+    subject.take_signals_of(runs[0]["trajectory"][0])
     interval: Panel = partial(sets.growing_interval, subject, runs[0])
     panels: list[Panel] = [
         *learned.panels(subject),

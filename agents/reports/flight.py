@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch, Rectangle
 
 from safe_gym.pilot import Pilots
+from safe_gym.plant.action_queue import ActionQueue
 from safe_gym.support.arrays import Array
 
 from .cuts import Subject, planes
@@ -23,25 +24,32 @@ def panels(subject: Subject) -> list[Panel]:
 
 
 def _fly(subject: Subject) -> tuple[Array, list[Array]]:
-    """Random proposals, with exact readings and no gusts. Gives the states, and some tubes."""
+    """Random proposals, with exact readings, no gusts and the signals still.
+
+    Gives the states, and some tubes.
+    """
     system, simulation, random = subject.system, subject.simulation, np.random.default_rng(0)
-    pilots, path, tubes = Pilots(subject.shield, 1), [simulation.start_box.mean(axis=1)], []
+    start = np.append(simulation.start_box[: len(system.state_names)].mean(axis=1), subject.signals)
+    pilots, path, tubes, queue = Pilots(subject.shield, 1), [start], [], ActionQueue(system)
     region: Any = subject.certificate.region
-    calm = list(system.disturbance_box.mean(axis=1))
+    calm, pending = list(system.disturbance_box.mean(axis=1)), queue.at_start(1)
+    middles = system.parameter_box[system.is_per_episode].mean(axis=1)
+    usual = list(middles), list(subject.signals), ()
     # A fast loop needs more steps to get anywhere, and its episodes have them.
     steps = simulation.within_horizon(min(max(_STEPS, simulation.steps), _MOST_STEPS))
     held = max(steps // _PROPOSALS, 1)
-    for step in range(steps if pilots.begin(path[0][None])[0] else 0):
+    for step in range(steps if pilots.begin(simulation.observed(start[None]))[0] else 0):
         if step % held == 0:
             proposal = np.asarray(random.uniform(*system.action_box.T))
             for column in np.flatnonzero(system.is_finite):
                 proposal[column] = random.choice(system.input_values[column])
         action = proposal[None].copy()
-        if pilots.steer(path[-1][None], action) is not None:
+        if pilots.steer(simulation.observed(path[-1][None]), action) is not None:
             break
         if step % held == held - 1:
             tubes.append(region.tube(pilots.memory[0]))
-        path.append(np.array(simulation.step(list(path[-1]), list(action[0]), calm).states))
+        acting, pending = queue.issue(pending, action)
+        path.append(np.array(simulation.step(list(path[-1]), list(acting[0]), calm, usual).states))
     return np.array(path), tubes
 
 

@@ -64,6 +64,7 @@ def parameters(subject: Subject, axes: Axes) -> None:
         axes.plot(scaled(simulation.parameters), rows, "o", c=INK, mfc="w", ms=4, label="truth")
     for row, before, after in zip(rows, stated, now, strict=True):
         text = f"{_span(*after)}, from {_span(*before)}"
+        text = f"{_span(*before)}, anew in each episode" if system.is_per_episode[row] else text
         if len(rows) <= 8:
             axes.annotate(text, (0, row), (0, thick / 2 + 3), textcoords="offset points", size=8)
     axes.set_yticks(rows, system.parameter_names)

@@ -13,14 +13,14 @@ from safe_gym import System
 from safe_gym.expressions.formula import evaluate
 from safe_gym.support.arrays import Array
 
-from .cuts import Subject, planes
+from .cuts import Subject, measured_planes, planes
 from .style import BLUE, GOAL, GREY, SKY, UNSAFE, Panel, legend_below, line_of
 
 _DASHED: dict[str, Any] = {"linestyles": "--", "linewidths": 1}
 
 
 def slices(subject: Subject) -> list[Panel]:
-    return [partial(plane, subject, shown) for shown in planes(subject.system)]
+    return [partial(plane, subject, shown) for shown in measured_planes(subject.system)]
 
 
 def overview(subject: Subject) -> list[Panel]:
@@ -32,17 +32,19 @@ def overview(subject: Subject) -> list[Panel]:
 
 def _regions(subject: Subject, states: Array) -> list[tuple[Array, str, str]]:
     """The ground under a panel: which states, their colour and their name."""
-    regions = []
-    if subject.system.goal is not None:
-        regions.append((evaluate([subject.system.goal], states)[:, 0] >= 0, GOAL, "goal"))
+    regions, system, rows = [], subject.system, subject.with_signals(states)
+    if system.goal is not None:
+        unused = np.zeros((len(states), system.roles.signals.start - states.shape[1]))
+        values = evaluate([system.goal], states, unused, rows[:, states.shape[1] :])
+        regions.append((values[:, 0] >= 0, GOAL, "goal"))
     if subject.simulation is not None:
-        regions.append((~subject.simulation.is_safe(states), UNSAFE, "truly unsafe"))
+        regions.append((~subject.simulation.is_safe(rows), UNSAFE, "truly unsafe"))
     return [region for region in regions if region[0].any()]
 
 
 def _shade_strips(subject: Subject, axes: Axes, *, upright: bool) -> list[Any]:
     """For one state: strips across the panel, with the state on its vertical axis if `upright`."""
-    (x,), states = subject.cut([0], 4001)
+    (x,), states = subject.cut([subject.axis], 4001)
     span, handles = axes.axhspan if upright else axes.axvspan, []
     for flags, colour, label in _regions(subject, states):
         for first, stop in np.flatnonzero(np.diff(np.pad(flags, 1))).reshape(-1, 2):
@@ -53,10 +55,11 @@ def _shade_strips(subject: Subject, axes: Axes, *, upright: bool) -> list[Any]:
 
 
 def growing_interval(subject: Subject, run: Mapping[str, Any], axes: Axes) -> None:
-    steps, _, low, high = np.array([*run["growth"], [run["steps"], *run["growth"][-1][1:]]]).T
+    steps, _, *ends = np.array([*run["growth"], [run["steps"], *run["growth"][-1][1:]]]).T
+    low, high = ends[:: len(ends) // 2]  # Those of the signals follow each.
     axes.fill_between(steps, low, high, step="post", color=SKY, alpha=0.7, lw=0, label="certified")
     axes.set_xscale("symlog", linthresh=10)
-    axes.set(title="The certified set grows", xlabel="steps", ylabel=subject.label(0))
+    axes.set(title="The certified set grows", xlabel="steps", ylabel=subject.label(subject.axis))
     axes.set_xlim(0, steps[-1])
     legend_below(axes, _shade_strips(subject, axes, upright=True))
 
@@ -78,6 +81,8 @@ def _rim(subject: Subject) -> float:
 
 def _fill_plane(subject: Subject, shown: Sequence[int], axes: Axes) -> list[Any]:
     handles = fill_ground(subject, shown, axes)
+    if not subject.system.is_measured[list(shown)].all():
+        return handles
     cut, inside = subject.certified(subject.certificate, shown)
     axes.contourf(*cut.ticks, inside, [_rim(subject), 1.5], colors=[SKY], alpha=0.7)
     label = "certified" if subject.is_grid else "certified (sampled)"
@@ -92,41 +97,48 @@ def plane(subject: Subject, shown: Sequence[int], axes: Axes) -> None:
         if inside.any() and not inside.all():
             axes.contour(*cut.ticks, inside, [_rim(subject)], colors=[GREY], **_DASHED)
             handles.append(Line2D([], [], color=GREY, ls="--", label="at the start"))
-    axes.set_title(f"The certified set{subject.where(shown)}")
+    axes.set_title(f"The certified set{subject.where(shown)}{subject.layout()}")
     legend_below(axes, handles)
 
 
 def broken_at_wraps(system: System, states: Array, shown: Sequence[int]) -> Array:
     """Points to plot, against time for one state. An angle that comes round is not joined up."""
-    path = states[:, list(shown)]
+    path, states = states[:, list(shown)], states[:, : len(system.state_names)]
     if len(shown) == 1:
         path = np.column_stack([np.arange(len(path)) * system.dt, path])
     wraps = system.difference(states[1:], states[:-1]) != np.diff(states, axis=0)
     return np.insert(path, np.flatnonzero(wraps[:, list(shown)].any(axis=1)) + 1, np.nan, axis=0)
 
 
+def _at_first(subject: Subject) -> str:
+    return "\n(the signals as they began)" * bool(subject.system.signal_rates.any())
+
+
 def trajectories(subject: Subject, runs: Sequence[Mapping[str, Any]], axes: Axes) -> None:
     system = subject.system
-    shown = list(next(iter(planes(system)), [0]))
+    is_known = np.isfinite(np.array(runs[0]["trajectory"][0], float))  # A hidden state may not be.
+    pairs = [pair for pair in planes(system) if is_known[list(pair)].all()]
+    shown = list(next(iter(pairs + measured_planes(system)), [subject.axis]))
     for run in runs:
-        states = np.array(run["trajectory"])
+        states = np.array(run["trajectory"], float)
         path = broken_at_wraps(system, states, shown)
         line = line_of(run["method"])
         axes.plot(*path.T, label=run["method"], **line)
         axes.plot(*path[-1], "o", color=line["color"], ms=2 + 1.5 * line["lw"], clip_on=False)
     if len(shown) == 1:
-        axes.set(xlabel="time", ylabel=subject.label(0))
+        axes.set(xlabel="time", ylabel=subject.label(subject.axis))
         handles = _shade_strips(subject, axes, upright=True)
     else:
         handles = _fill_plane(subject, shown, axes)
-    axes.set_title("An episode of each trained policy")
+    axes.set_title("An episode of each trained policy" + _at_first(subject))
     legend_below(axes, handles)
 
 
 def _line(subject: Subject, axes: Axes) -> None:
-    cut, inside = subject.certified(subject.certificate, [0])
+    cut, inside = subject.certified(subject.certificate, [subject.axis])
     axes.fill_between(cut.ticks[0], 0, 1, inside > 0, color=SKY, alpha=0.7, lw=0, label="certified")
-    axes.set(title="The certified set (sampled)", xlabel=subject.label(0), yticks=[], ylim=(0, 1))
+    title = f"The certified set (sampled){subject.layout()}"
+    axes.set(title=title, xlabel=subject.label(subject.axis), yticks=[], ylim=(0, 1))
     legend_below(axes, _shade_strips(subject, axes, upright=False))
 
 

@@ -21,7 +21,7 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import get_device
 from stable_baselines3.common.vec_env import VecEnv, VecTransposeImage
 
-from safe_gym import SafeGymError
+from safe_gym import SafeGymError, System
 from safe_gym.support.arrays import Array, whole
 from safe_gym.support.files import PathLike
 
@@ -30,9 +30,11 @@ from ..patches.saving import extend_saves
 from ..patches.tensorboard import own_run
 from ..wrappers.callbacks import ShieldLogger
 from ..wrappers.guard import Guard
+from ..wrappers.single import attribute
 from ..wrappers.time_steps import TimeStepCheck, TimeStepError, shown_by
 from . import archive, stack, stored_env
 from .copies import Copies, Copy, EnvSource
+from .in_flight import InFlight
 from .layers import History, LearnerView, Recorder, scale_for
 from .normalising import BatchedNormalize
 from .observations import batch_of
@@ -40,10 +42,13 @@ from .penalty import Penalty
 from .watch import Watch
 
 _EVALUATION_STREAM = 2**31  # No copy of training has this index.
+_MOST_FRESH_CALLS = 8  # In a row, before `predict` suspects that its `state` is being dropped.
 
 
 class Agent:
     """Without a guard it is the unsafe baseline, trained through the same layers."""
+
+    _fresh_calls = 0
 
     def __init__(
         self,
@@ -64,7 +69,7 @@ class Agent:
         copies = env if isinstance(env, Copies) else Copies(env)
         self._repeat = copies.first.repeat
         self._connect(copies, whole(n_envs, "n_envs"), issubclass(algorithm, OnPolicyAlgorithm))
-        policy = _usual_policy(algorithm, self.env.observation_space)
+        policy = _usual_policy(algorithm, self._normalised.observation_space)
         options: dict[str, Any] = {"policy": policy, "device": "cpu", **hyperparameters}
         self._adopt(algorithm(env=self._normalised, seed=seed, **options))
 
@@ -82,7 +87,11 @@ class Agent:
             self.guard = plant.guard
         shield, monitors = self.guard and self.guard.shield, [each.outer for each in training]
         self._recorder = Recorder(plant, self.history, shield, monitors)
-        view = LearnerView(stack.repeated(self._recorder, self._repeat), self._scale, self.penalty)
+        system, self._in_flight = shield.system if shield else _system_of(self.env), None
+        if isinstance(system, System) and system.pending:
+            self._in_flight = InFlight(system, self.env.observation_space, self._action_space)
+        seen = stack.with_actions(stack.repeated(self._recorder, self._repeat), self._in_flight)
+        view = LearnerView(seen, self._scale, self.penalty)
         self._normalised = BatchedNormalize(view, norm_reward=scale_rewards)
         self._watch: Watch | None = None
 
@@ -100,9 +109,8 @@ class Agent:
         It follows the statistics and the certificate of training, and changes neither. Its rewards
         are the environment's own.
         """
-        result: VecEnv = stack.for_evaluation(
-            env, self._normalised, self._copies, self.guard, self._scale, self._repeat
-        )
+        layers = self.guard, self._scale, self._repeat, self._in_flight
+        result: VecEnv = stack.for_evaluation(env, self._normalised, self._copies, *layers)
         if env is None and (seed := self._next_seed()):
             result.seed(int(np.random.default_rng([*seed, _EVALUATION_STREAM]).integers(2**31)))
         has_images = isinstance(self.model.env, VecTransposeImage)
@@ -158,8 +166,20 @@ class Agent:
         actions, state = self.model.predict(normalised, *arguments, **options)
         return self._scale(actions), state
 
+    def _own_actions(self, seen: Any) -> Array:
+        return self._proposals(seen, deterministic=True)[0]
+
     def propose(self, observation: Any, deterministic: bool = True) -> Array:
-        """The policy's own action for the environment, with no shield."""
+        """The policy's own action for the environment, with no shield.
+
+        observation: one or a batch, in the environment's own units.
+        deterministic: False draws it from the policy's distribution.
+        """
+        if self._in_flight is not None:
+            raise SafeGymError(
+                "`propose` has no memory, and with a `delay` or an input's `rate` the policy needs "
+                "the actions in flight. Use `predict`, and pass its `state` back"
+            )
         batch = batch_of(self.env.observation_space, observation)
         return batch.answer(self._proposals(batch.values, deterministic=deterministic)[0])
 
@@ -175,37 +195,70 @@ class Agent:
         observation: in the environment's own units. Any other scaling cannot be seen, and voids
             the proof. The action is proved for one step of the plant.
         state: the second result of the last call. It is None where nothing needs remembering.
+            With a `delay`, a `rate` or a hidden state, None means that every copy was just reset.
         episode_start: whether each copy has just been reset.
         deterministic: False draws the proposal from the policy's distribution.
         """
+        options: dict[str, Any] = {"deterministic": deterministic}
+        has_past = self._in_flight or (self.guard and self.guard.shield.system.keys_with_memory)
+        if has_past and getattr(observation, "is_own", False):
+            return self._for_evaluation(observation, state, episode_start, options)
         batch = batch_of(self.env.observation_space, observation)
         starts = None if episode_start is None else np.full(batch.size, episode_start, bool)
-        options: dict[str, Any] = {"deterministic": deterministic}
-        if self.guard is None:
-            actions, state = self._proposals(batch.values, state, starts, **options)
-            return batch.answer(actions), state
-        guard = self.guard.fork(batch.size)
-        states = guard.onto_walls(guard.first_states(batch.given))
-        has_memory = guard.has_memory
-        if has_memory and state is not None:
-            guard.recall(state[-1])
-            state, fresh = (
-                state[:-1] or None,
-                np.zeros(batch.size, bool) if starts is None else starts,
-            )
-            if self._repeat > 1:  # An environment that repeats has taken steps which it never saw.
-                fresh = fresh | guard.are_lost(states)
-        else:
-            fresh = np.ones(batch.size, bool)
-        if fresh.any():
-            guard.admit(states[fresh], fresh)
-        if takes_masks(self.model):
-            options["action_masks"] = guard.masks(states)
+        fresh = np.full(batch.size, state is None) | (False if starts is None else starts)
+        if has_past:
+            self._notice_dropped_state(state is None and not np.all(starts))
+        guard, seen, kept = (
+            self.guard and self.guard.fork(batch.size),
+            batch.values,
+            [*(state or ())],
+        )
+        if guard is not None:
+            states = guard.onto_walls(guard.first_states(batch.given))
+            if not guard.has_memory:
+                fresh[:] = True
+            elif state is not None:
+                guard.recall(kept.pop())
+                # An environment that repeats has taken steps which it never saw.
+                if self._repeat > 1 and not has_past:
+                    fresh |= guard.are_lost(states)
+            if fresh.any():
+                guard.admit(states[fresh], fresh)
+            if takes_masks(self.model):
+                options["action_masks"] = guard.masks(states)
+        if (in_flight := self._in_flight) is not None:
+            pending = in_flight.queue.at_start(batch.size)
+            if state is not None:
+                if not kept or np.shape(kept[-1]) != pending.shape:
+                    raise SafeGymError(
+                        "state: must be what `predict` last gave for these same copies"
+                    )
+                pending[~fresh] = kept.pop()[~fresh]
+            seen = in_flight.joined(seen, pending)
+        actions, own = self._proposals(seen, tuple(kept) or None, starts, **options)
+        if guard is not None:
+            actions = guard.act(states, actions).actions
+        later = [*(own or ()), *([in_flight.after(pending, actions)] if in_flight else [])]
+        later += [guard.remembered()] if guard is not None and guard.has_memory else []
+        return batch.answer(actions), tuple(later) or None
+
+    def _for_evaluation(
+        self, observation: Any, state: Any, starts: Any, options: dict[str, Any]
+    ) -> tuple[Array, Any]:
+        """`evaluation_env` has its own pilot, and a second would not know what that one changed."""
+        batch = batch_of(self._normalised.observation_space, observation)
         actions, state = self._proposals(batch.values, state, starts, **options)
-        actions = guard.act(states, actions).actions
-        if has_memory:
-            state = (*(state or ()), guard.remembered())
         return batch.answer(actions), state
+
+    def _notice_dropped_state(self, is_fresh: bool) -> None:
+        self._fresh_calls = self._fresh_calls + 1 if is_fresh else 0
+        if self._fresh_calls == _MOST_FRESH_CALLS:
+            warnings.warn(
+                "`predict` keeps being called with no `state`, so it takes each step as the first "
+                "of an episode. Within an episode of this plant that voids the proof: pass back "
+                "its second result. If these are starts, say episode_start=True",
+                stacklevel=3,
+            )
 
     def _members(self) -> dict[str, bytes]:
         details = {
@@ -265,6 +318,11 @@ class Agent:
         with stored.reading():
             self._adopt(stored.model(self._normalised, device))
             self._normalised.restore(details["normalisation"])
+
+
+def _system_of(env: Any) -> Any:
+    """That of a simulator of ours, or of the referee that watches someone else's."""
+    return attribute(env, "system") or getattr(attribute(env, "referee"), "system", None)
 
 
 def _checks_dt(guard: Guard, first: Copy, stored: bool | None) -> bool:

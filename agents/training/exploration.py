@@ -10,11 +10,12 @@ from typing import Any, Protocol
 import gymnasium
 import numpy as np
 
-from safe_gym import Certificate, SafeGymError, Shield
+from safe_gym import Certificate, SafeGymError, Shield, System
 from safe_gym.sets.diagnosis import Edge
 from safe_gym.support.arrays import Array, choice
 
 from ..wrappers.guard import Guard, each_of
+from ..wrappers.readings import gaps, guessed
 from ..wrappers.steering import steer
 
 RULES = ("frontier", "paper", "random")
@@ -60,6 +61,11 @@ def _thinned(points: Array) -> Array:
     return points[:: len(points) // _MOST_CANDIDATES + 1]
 
 
+def _without_backup(system: System) -> tuple[str, ...]:
+    """Those of its keys under which a state alone gives no action, or no rates."""
+    return system.keys_with_memory + ("[signals]",) * bool(system.signal_names)
+
+
 def most_uncertain_state(shield: Shield) -> Array:
     """The paper's rule: where the widths of the V' and H' intervals under pi_n sum highest."""
     certificate = shield.certificate
@@ -79,12 +85,14 @@ class _Explorer:
 
     def __init__(self, shield: Shield, rule: str, copies: int, random: np.random.Generator) -> None:
         self._shield, self._rule, self._random = shield, rule, random
-        self._sizes = np.ptp(shield.system.state_box, axis=1)
-        self._targets = np.tile(shield.system.state_box.mean(axis=1), (copies, 1))
+        system = shield.system
+        unsteered = np.full(len(system.signal_names), np.inf)
+        self._sizes = system.observation_of(np.ptp(system.state_box, axis=1), unsteered)
+        self._targets = np.tile(system.observation_box.mean(axis=1), (copies, 1))
         self._seen: Certificate | None = None
         self._candidates = self._targets
 
-    def propose(self, states: Array, step: int) -> Array:
+    def propose(self, states: Array, pending: Array, step: int) -> Array:
         limits = [self._limits(state) for state in states]
         if self._rule == "random":
             return np.array([self._random.uniform(*box.T) for box in limits])
@@ -92,12 +100,8 @@ class _Explorer:
             self._follow_new_certificate()
         if step % _LEG == 0:
             self._draw_targets()
-        return np.array(
-            [
-                steer(self._shield, state, box, partial(self._distance, target))
-                for state, box, target in zip(states, limits, self._targets, strict=True)
-            ]
-        )
+        distances = (partial(self._distance, target) for target in self._targets)
+        return np.array(list(map(partial(steer, self._shield), states, limits, distances, pending)))
 
     def _limits(self, state: Array) -> Array:
         if self._shield.method != "grid" or not self._shield.contains(state):
@@ -106,14 +110,15 @@ class _Explorer:
         return np.column_stack([boxes[..., 0].min(axis=0), boxes[..., 1].max(axis=0)])
 
     def _distance(self, target: Array, states: Array) -> Array:
-        return np.asarray(
-            np.linalg.norm(self._shield.system.difference(states, target) / self._sizes, axis=1)
-        )
+        shares = gaps(self._shield.system, states, target) / self._sizes
+        return np.asarray(np.linalg.norm(shares, axis=1))
 
     def _follow_new_certificate(self) -> None:
         """The frontier recedes, so move each target to its nearest part."""
         self._seen = self._shield.certificate
         frontier = self._seen.frontier() if self._rule == "frontier" else np.empty(0)
+        if not len(frontier) and _without_backup(self._shield.system):
+            frontier = self._seen.points()
         if not len(frontier):
             frontier = most_uncertain_state(self._shield)[None]
         self._candidates = frontier
@@ -122,7 +127,9 @@ class _Explorer:
 
     def _draw_targets(self) -> None:
         """Drawn and not maximised, so that a state which steering cannot reach does not trap us."""
-        low, high = self._shield.certificate.bounds(self._candidates)
+        low, high = self._shield.certificate.bounds(
+            guessed(self._shield.system, self._candidates)[0]
+        )
         doubt = (((high - low) / self._shield.system.unknown_box[:, 1]) ** 2).sum(axis=1) + 1e-30
         chances = doubt / doubt.sum()
         self._targets = self._random.choice(self._candidates, len(self._targets), p=chances)
@@ -160,13 +167,15 @@ def explore(
     if not (policy is None or callable(policy)):
         raise SafeGymError(f"policy: must map an observation to an action, got {policy!r:.60}")
     shield = scout = guard.shield
+    if rule == "paper" and policy is None and (keys := _without_backup(shield.system)):
+        raise SafeGymError(f'rule "paper" cannot serve a plant with {keys[0]}. Use "frontier"')
     if policy is None and shield.mode != "invariant":
         scout = shield.in_mode("invariant")  # The stabilising actions lead only to the origin.
     explorer = _Explorer(scout, rule, env.num_envs, np.random.default_rng(seed))
 
     def propose(observations: Any, step: int) -> Array:
         if policy is None:
-            inputs = explorer.propose(guard.states(observations), step)
+            inputs = explorer.propose(guard.states(observations), guard.pending, step)
         else:
             actions = map(policy, each_of(observations))
             inputs = np.concatenate([guard.actions.inputs(each) for each in actions])

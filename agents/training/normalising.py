@@ -24,10 +24,12 @@ class ScaledArray(np.ndarray):
     """Normalised observations that know the `original`, so that an agent can take them too."""
 
     original: Any = None
+    is_own = False  # Whether they come from `evaluation_env`, which has all the agent's layers.
 
 
 class ScaledDict(dict[str, Any]):
     original: Any = None
+    is_own = False
 
 
 class BatchedNormalize(VecNormalize):
@@ -101,7 +103,7 @@ class BatchedNormalize(VecNormalize):
             return observations
         is_dict = isinstance(observations, dict)
         marked = ScaledDict(observations) if is_dict else observations.view(ScaledArray)
-        marked.original = self.old_obs
+        marked.original, marked.is_own = self.old_obs, self.leader is not None
         return marked
 
     def reset(self) -> Any:

@@ -40,7 +40,8 @@ class SafeAgent(Agent):
     correction_penalty: taken from the reward for each unit of correction, with inputs in [-1, 1].
         "auto" finds the size at which the policy no longer needs the shield.
     check_dt: False says that an action is held for the plant's `dt`, whatever `env` shows.
-    Other keywords go to the algorithm, which sees normalised observations and actions.
+    Other keywords go to the algorithm, which sees normalised observations and actions. With a
+    `delay` or an input's `rate`, its observations also hold the actions in flight.
     """
 
     guard: Guard
@@ -91,7 +92,8 @@ class SafeAgent(Agent):
         if not self.penalty.is_tuned:
             return super()._callbacks()
         if self._tuner is None:
-            self._tuner = PenaltyTuner(self.penalty, self.guard, self._normalised, self.propose)
+            parts = self.guard, self._normalised, self._own_actions, self._in_flight
+            self._tuner = PenaltyTuner(self.penalty, *parts)
         return [*super()._callbacks(), self._tuner]
 
     def explore(

@@ -21,12 +21,14 @@ from safe_gym.support.arrays import Array
 from ..wrappers.guard import Guard
 from ..wrappers.sb3 import VecShieldWrapper
 from .copies import Copies, Copy, EnvSource
+from .in_flight import InFlight, InFlightView
 from .layers import ActionScale, History, LearnerView, NoScale, Recorder
 from .normalising import BatchedNormalize
 from .penalty import Penalty
 from .repeat import Repeat
 
-_REPLACED = (VecNormalize, VecShieldWrapper, VecTransposeImage, LearnerView, Repeat, Recorder)
+_OWN_LAYERS = (LearnerView, InFlightView, Repeat, Recorder)
+_REPLACED = (VecNormalize, VecShieldWrapper, VecTransposeImage, *_OWN_LAYERS)
 
 
 def _copied(value: Any) -> Any:
@@ -81,6 +83,10 @@ def repeated(recorder: Recorder, times: int) -> VecEnv:
     return Repeat(recorder, times)
 
 
+def with_actions(venv: VecEnv, in_flight: InFlight | None) -> VecEnv:
+    return venv if in_flight is None else InFlightView(venv, in_flight)
+
+
 def for_evaluation(
     env: EnvSource | VecEnv | None,
     training: BatchedNormalize,
@@ -88,6 +94,7 @@ def for_evaluation(
     guard: Guard | None,
     scale: ActionScale | NoScale,
     repeat: int,
+    in_flight: InFlight | None,
 ) -> BatchedNormalize:
     """Whatever shield, action repeat or statistics `env` has give way to those of training."""
     while isinstance(env, _REPLACED):
@@ -110,7 +117,7 @@ def for_evaluation(
     if guard is not None:
         plant = shielded(plant, guard, learn=False)
     recorder = Recorder(plant, History(), None, [each.outer for each in own])
-    view = LearnerView(repeated(recorder, repeat), scale, Penalty())
+    view = LearnerView(with_actions(repeated(recorder, repeat), in_flight), scale, Penalty())
     return BatchedNormalize(view, False, training)
 
 

@@ -15,6 +15,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from safe_gym.support.arrays import Array
 
 from ..wrappers.guard import Guard
+from .in_flight import InFlight
 from .layers import LearnerView
 from .normalising import BatchedNormalize
 from .penalty import Penalty
@@ -26,12 +27,18 @@ _FLAT_SPREAD = 0.01  # A reward that hardly varies counts as varying by this sha
 
 class PenaltyTuner(BaseCallback):
     def __init__(
-        self, penalty: Penalty, guard: Guard, env: BatchedNormalize, propose: Callable[[Any], Array]
+        self,
+        penalty: Penalty,
+        guard: Guard,
+        env: BatchedNormalize,
+        propose: Callable[[Any], Array],
+        in_flight: InFlight | None,
     ) -> None:
+        """`propose` takes observations with the actions in flight, if the policy sees any."""
         super().__init__()
         assert isinstance(env.venv, LearnerView)
         self._penalty, self._guard, self._propose = penalty, guard, propose
-        self._env, self._view = env, env.venv
+        self._env, self._view, self._in_flight = env, env.venv, in_flight
         self._stride = 1 if guard.shield.method == "grid" else _TUBE_STRIDE
         self._rewards: list[Array] = []
         self._visits: list[tuple[Any, Array]] = []
@@ -63,6 +70,8 @@ class PenaltyTuner(BaseCallback):
         guard = self._guard
         proposed = guard.actions.inputs(self._propose(observations))
         inputs = proposed.copy()
+        if self._in_flight is not None:
+            observations = self._in_flight.split(observations)[0]
         guard.pilots.try_out(guard.states(observations), inputs, np.concatenate(memories))
         ranges = np.ptp(guard.shield.system.input_box, axis=1)
         return np.asarray(np.linalg.norm((inputs - proposed) / ranges, axis=1))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,11 @@ from safe_gym import Certificate, SafeGymError, Shield, UncertifiedStateError
 from safe_gym.certificate import at_goal
 from safe_gym.pilot import EVERY, Pilots, past_horizon
 from safe_gym.plant import maps
+from safe_gym.plant.action_queue import ActionQueue
 from safe_gym.support.arrays import Array, as_rows, choice, require_finite, require_same_length
 
 from ..patches.simulators import Simulators
-from . import order, precision
+from . import order, precision, readings
 from .actions import Actions, ListedActions
 from .horizon import step_limits
 from .mapped_actions import actions_for
@@ -50,10 +52,14 @@ def own_copy(observation: Any) -> Any:
 
 
 class Guard:
-    """`rows` picks the copies that the arrays are about."""
+    """`rows` picks the copies that the arrays are about.
+
+    Its *states* are what a pilot is given: the measured states, and then the signals.
+    """
 
     actions: Actions
     watch: StalenessWatch
+    _queue: ActionQueue | None = None
 
     def __init__(
         self,
@@ -83,6 +89,16 @@ class Guard:
         self._all_have_proofs = False
         self._stale: Array | None = None  # The copies whose last reading may have been old.
         self._steps = np.zeros(copies, np.int64)  # Of each episode, if there is a horizon.
+        if (
+            self.shield.system.pending
+        ):  # The pilots keep these too, but only while they have proofs.
+            self._queue = ActionQueue(self.shield.system)
+            self._pending = self._queue.at_start(copies)
+
+    @property
+    def pending(self) -> Array:
+        """For each copy, the past actions that `System.pending` lists."""
+        return np.empty((len(self.has_proof), 0)) if self._queue is None else self._pending
 
     def revive(self, env: Any) -> bool:
         """For a wrapper that was unpickled. Returns whether its episodes can go on."""
@@ -138,13 +154,16 @@ class Guard:
     def remembered(self) -> Array:
         """All that the pilots know, in a row for each copy."""
         steps = [self._steps] if self.shield.system.horizon else []
-        return np.column_stack([self.has_proof, self.is_refuted, self.pilots.memory, *steps])
+        flags = self.has_proof, self.is_refuted
+        return np.column_stack([*flags, self.pilots.memory, self.pending, *steps])
 
     def recall(self, remembered: Array) -> None:
         if np.shape(remembered) != self.remembered().shape:
             raise SafeGymError("state: must be what `predict` last gave for these same copies")
         self.has_proof[:], self.is_refuted[:] = remembered[:, :2].T
-        self.pilots.memory[:] = remembered[:, 2 : 2 + self.pilots.memory.shape[1]]
+        end = 2 + self.pilots.memory.shape[1]
+        self.pilots.memory[:] = remembered[:, 2:end]
+        self.pending[:] = remembered[:, end : end + self.pending.shape[1]]
         if self.shield.system.horizon:
             self._steps[:] = remembered[:, -1]
 
@@ -167,7 +186,7 @@ class Guard:
         if self.state_map is not None:
             mapped = map(self.state_map, each_of(observations))
             observations = [np.array(state).ravel() for state in mapped]
-        return as_rows(observations, self.shield.system.state_names, "states")[0]
+        return as_rows(observations, self.shield.system.observation_names, "states")[0]
 
     def first_states(self, observations: Any) -> Array:
         """`states`, which also checks that rounding has not spoilt them. That is slower."""
@@ -180,7 +199,7 @@ class Guard:
         rows, given = [], list(each_of(observations))
         for observation in given:
             rows.append(np.array(last := state_map(observation)).ravel())
-        states = as_rows(rows, shield.system.state_names, "states")[0]
+        states = as_rows(rows, shield.system.observation_names, "states")[0]
         precision.require_fine_state(shield, last, "results of the state map")
         precision.require_fine_source(shield, state_map, given[-1], states[-1])
         return states
@@ -188,14 +207,16 @@ class Guard:
     def onto_walls(self, states: Array) -> Array:
         """Undo rounding past a wall, which would be refused as a start. The truth is inside."""
         system = self.shield.system
-        inside = states.clip(*system.state_box.T)
-        is_near = np.abs(inside - states) <= self.shield.certificate.state_tolerance
-        return np.where(is_near & (system.turns == 0), inside, states)
+        inside = states.clip(*system.observation_box.T)
+        is_near = np.abs(inside - states) <= readings.tolerance(self.shield)
+        return np.where(is_near & (readings.by_entry(system, system.turns) == 0), inside, states)
 
     def admit(self, states: Array, rows: Any = EVERY) -> None:
         """Check states that a reset gave."""
         self.teacher.note_reset(rows)
         self._steps[rows] = 0
+        if self._queue is not None:
+            self._pending[rows] = self._queue.at_start(len(states))
         if len(states) == len(self.has_proof):
             self.teacher.end_episodes()
         self.has_proof[rows] = self.is_refuted[rows] = self._all_have_proofs = False
@@ -257,6 +278,8 @@ class Guard:
             certified = self._act_with_care(states, inputs, rows)
         if self.shield.system.horizon:
             self._steps[rows] += 1
+        if self._queue is not None:
+            self._pending[rows] = self._queue.issue(self._pending[rows], inputs)[1]
         if len(states) == 1 and certified is None:  # Lists compare far faster than tiny arrays.
             changed = _YES if inputs.tolist() != proposed.tolist() else _NO
             return Filtered(self.actions.actions(inputs), changed, _YES, inputs)
@@ -276,10 +299,12 @@ class Guard:
         require_finite(inputs, "actions")
         copies = np.arange(len(self.has_proof))[rows]
         if self._acting is None:
-            inputs[:] = inputs.clip(*self.shield.system.action_box.T)
+            inputs[:] = self._slewed(inputs.clip(*self.shield.system.action_box.T), copies)
             return np.zeros(len(states), bool)
         waiting = ~self.has_proof[copies]
-        if self.outside == "best-effort" and waiting.any():
+        # A new proof takes the inputs and the hidden states to be as a reset leaves them.
+        may_begin = self.outside == "best-effort" and not self.shield.system.keys_with_memory
+        if may_begin and waiting.any():
             self.has_proof[copies[waiting]] = self.pilots.begin(states[waiting], copies[waiting])
         lost = ~self.has_proof[copies]
         flying, steered = ~lost, inputs[~lost]
@@ -292,12 +317,16 @@ class Guard:
         return np.asarray(~self.is_refuted[copies] & is_promised)
 
     def _after_loss(self, states: Array, inputs: Array, rows: Any, lost: Array) -> Array:
-        self._lose(np.arange(len(self.has_proof))[rows][lost])
+        self._lose(copies := np.arange(len(self.has_proof))[rows][lost])
         if self.outside == "error":
-            raise self.pilots.loss(states[lost.argmax()])
-        shield = self._acting or self.shield
-        inputs[lost] = [self._homing(shield, state) for state in states[lost]]
+            raise self.pilots.loss(states[lost.argmax()], self.pilots.memory[copies[0]])
+        home = partial(self._homing, self._acting or self.shield)
+        homeward = np.array(list(map(home, states[lost], self.pending[copies])))
+        inputs[lost] = self._slewed(homeward, copies)
         return np.asarray(~lost & ~self.is_refuted[rows] & (self._acting is self.shield))
+
+    def _slewed(self, inputs: Array, copies: Array) -> Array:
+        return inputs if self._queue is None else self._queue.slewed(self._pending[copies], inputs)
 
     def _lose(self, copies: Array) -> None:
         self.is_refuted[copies] |= self.has_proof[copies]
@@ -370,7 +399,8 @@ class Guard:
         if measurements is not None:
             # Nothing is assumed outside the box, and only a proof says that the truth is inside.
             system, error = self.shield.system, self.shield.system.sensor_errors
-            inside = system.in_box(states - error) & system.in_box(states + error)
+            read = system.split_observations(states)[0]
+            inside = system.in_box(read - error) & system.in_box(read + error)
             known &= inside | self.has_proof[rows]
         return known
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 
 from safe_gym import Shield
 from safe_gym.support.arrays import Array
 
+from .readings import by_entry, gaps, tolerance
 from .snapshots import Frozen, Path, Snapshot, numbers_of
 from .time_steps import STEP_NAMES
 
@@ -14,7 +17,12 @@ _STATE_WORDS = ("state", "states", "qpos", "qvel")
 
 
 def names_state(name: str, shield: Shield) -> bool:
-    return name.strip("_") in (*_STATE_WORDS, *shield.system.state_names)
+    system = shield.system
+    return name.strip("_") in (*_STATE_WORDS, *system.state_names, *system.signal_names)
+
+
+def _last_names(path: Path) -> list[str]:
+    return [str(key[0] if type(key) is tuple else key).strip("_") for key in path[-2:]]
 
 
 def _is_real(frozen: Frozen) -> bool:
@@ -25,8 +33,8 @@ def _matches(numbers: Array, readings: Array, shield: Shield) -> Array:
     """Whether each number is each entry of the readings, as (numbers, copies, states)."""
     system = shield.system
     with np.errstate(all="ignore"):
-        gaps = np.abs(system.difference(numbers[:, None, None], readings))
-    return np.asarray(gaps <= system.sensor_errors + shield.certificate.state_tolerance)
+        misses = np.abs(gaps(system, numbers[:, None, None], readings))
+    return np.asarray(misses <= by_entry(system, system.sensor_errors) + tolerance(shield))
 
 
 class Holders:
@@ -65,12 +73,17 @@ class Holders:
         self.paths = sorted(held | reals | self.time_steps, key=str)
 
     def _is_named(self, path: Path) -> bool:
-        keys = (key[0] if type(key) is tuple else key for key in path[-2:])
-        return any(names_state(str(key), self._shield) for key in keys)
+        return any(names_state(name, self._shield) for name in _last_names(path))
 
     def _is_credible(self, path: Path) -> bool:
         """Any number may equal the state by chance, and at a start of 0 many do."""
         return self._is_named(path) or path in self._stepped
+
+    def may_hide_state(self, path: Path) -> bool:
+        """Whether its name says that it holds a hidden state, whose change no reading shows."""
+        system = self._shield.system
+        hidden = [*compress(system.state_names, ~system.is_measured)]
+        return bool(hidden) and not {*_STATE_WORDS, *hidden}.isdisjoint(_last_names(path))
 
     def displaced(
         self, path: Path, old: Frozen | None, now: dict[Path, Frozen | None], readings: Array

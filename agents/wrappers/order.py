@@ -93,10 +93,14 @@ def explain_failed_step(error: Exception) -> None:
 
 
 def require_observable(system: System, observations: Any, has_state_map: bool) -> None:
-    states = len(system.state_names)
-    if not has_state_map and observations.shape != (states,):
-        raise SafeGymError(
-            f"observations have shape {observations.shape}, but the plant has {states} state(s). "
-            "Pass state=, a function from an observation to the state, or give `state` under "
-            "[environment]"
-        )
+    names = system.observation_names
+    if has_state_map or observations.shape == (len(names),):
+        return
+    needs, result = f"has {len(names)} state(s)", "the state"
+    if names != system.state_names:
+        needs, result = f"is read as its measured states and signals, {', '.join(names)}", "those"
+    raise SafeGymError(
+        f"observations have shape {observations.shape}, but the plant {needs}. "
+        f"Pass state=, a function from an observation to {result}, or give `state` under "
+        "[environment]"
+    )

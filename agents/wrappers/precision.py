@@ -11,14 +11,18 @@ import numpy as np
 from safe_gym import SafeGymError, Shield
 from safe_gym.support.arrays import Array
 
+from .readings import by_entry, gaps, tolerance
+
 _MOST_NUDGES = 64  # For each array. An image has no state in its last digits.
 
 
 def _refuse(shield: Shield, what: str, too_coarse: Array) -> None:
     if too_coarse.any():
+        name = shield.system.observation_names[too_coarse.argmax()]
+        if name in shield.system.signal_names:
+            raise SafeGymError(f"{what} are too coarse for signals.{name}. Use float64")
         raise SafeGymError(
-            f"{what} are too coarse for the cells of "
-            f"states.{shield.system.state_names[too_coarse.argmax()]}. Use float64, shift the "
+            f"{what} are too coarse for the cells of states.{name}. Use float64, shift the "
             "state so that it is near 0, or lower `cells`"
         )
 
@@ -26,15 +30,14 @@ def _refuse(shield: Shield, what: str, too_coarse: Array) -> None:
 def require_fine_type(shield: Shield, dtype: Any, what: str, columns: Any = True) -> None:
     """Of numbers that hold the states, or those of them that `columns` marks."""
     if dtype is not None and dtype.kind == "f":
-        rounding = float(np.finfo(dtype).eps) / 2 * np.abs(shield.system.state_box).max(axis=1)
-        _refuse(
-            shield, f"{dtype} {what}", (rounding > shield.certificate.state_tolerance) & columns
-        )
+        sizes = np.abs(shield.system.observation_box).max(axis=1)
+        rounding = float(np.finfo(dtype).eps) / 2 * sizes
+        _refuse(shield, f"{dtype} {what}", (rounding > tolerance(shield)) & columns)
 
 
 def require_fine_state(shield: Shield, state: Any, what: str) -> None:
     """Of one state as it was given, whose entries may each have a type of their own."""
-    columns = np.arange(len(shield.system.state_names))
+    columns = np.arange(len(shield.system.observation_names))
     is_mixed = isinstance(state, list | tuple) and len(state) == len(columns)
     for column, part in enumerate(state if is_mixed else [state]):
         if (dtype := np.asarray(part).dtype).itemsize < 8:
@@ -66,19 +69,19 @@ def require_fine_source(
     So each entry that is large enough for that is nudged to its neighbours. The smaller of the two
     effects counts, since a map may jump.
     """
-    system, tolerance = shield.system, shield.certificate.state_tolerance
+    system, allowed = shield.system, tolerance(shield)
     for array, rebuild in _arrays(observation):
         if array.dtype.kind != "f" or array.dtype.itemsize >= 8:
             continue
         rounding = np.zeros(len(state))
-        coarse = np.flatnonzero(np.abs(np.spacing(array)) / 2 > tolerance.min())
+        coarse = np.flatnonzero(np.abs(np.spacing(array)) / 2 > allowed.min())
         for index in coarse[:_MOST_NUDGES]:
             effects = []
             for end in array.dtype.type([-np.inf, np.inf]):
                 nudged = array.copy()
                 nudged.flat[index] = np.nextafter(array.flat[index], end)
                 moved = np.array(state_map(rebuild(nudged)), float).reshape(1, -1)
-                effects.append(np.abs(system.difference(moved, state))[0])
+                effects.append(np.abs(gaps(system, moved, state))[0])
             rounding += np.minimum(*effects) / 2
         what = f"{array.dtype} observations, as the state map uses them,"
-        _refuse(shield, what, rounding > tolerance + system.sensor_errors)
+        _refuse(shield, what, rounding > allowed + by_entry(system, system.sensor_errors))

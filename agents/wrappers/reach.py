@@ -6,37 +6,47 @@ from safe_gym import System
 from safe_gym.expressions.interval import Interval, stack
 from safe_gym.support.arrays import Array
 
+from .readings import gaps
+
 _ROUNDS = 5
 
 
 def _change(system: System, readings: Array, inputs: Interval) -> Interval:
-    """Of each true state, in a hold."""
-    start, count = Interval.of(readings).widened(system.reading_error), len(readings)
+    """Of the truth behind each entry of the readings, in a hold."""
+    (states, signals), count = system.split_observations(readings), len(readings)
+    ends = (np.where(system.is_measured, states, end) for end in system.state_box.T)
+    start, strides = Interval(*ends).widened(system.reading_error), system.signal_rates * system.dt
     uncertain = [Interval(*ends) for ends in system.variable_box[system.roles.uncertain]]
-    held = [inputs[..., column] for column in range(len(system.input_names))]
+    roaming = Interval.of(signals).widened(strides + system.signal_error)
+    held = [each[..., i] for each in (inputs, roaming) for i in range(each.low.shape[-1])]
 
     def rates(box: Interval) -> Interval:
-        arguments = [*(box[..., axis] for axis in range(readings.shape[1])), *uncertain, *held]
+        arguments = [*(box[..., axis] for axis in system.roles.states), *uncertain, *held]
         return stack([each.over(arguments) for each in system.rates], (count,))
 
     if system.time == "discrete":
-        return rates(start)
-    beyond = np.where(system.turns > 0, np.inf, system.reading_error)
-    path = Interval(*system.state_box.T).widened(beyond)
-    for _ in range(_ROUNDS):  # A path that stays in the box is in each of these smaller ones.
-        path = path.meet(start + rates(path) * Interval(0.0, system.dt))
-    return rates(path) * system.dt
+        change = rates(start)
+    else:
+        beyond = np.where(system.turns > 0, np.inf, system.reading_error)
+        path = Interval(*system.state_box.T).widened(beyond)
+        for _ in range(_ROUNDS):  # A path that stays in the box is in each of these smaller ones.
+            path = path.meet(start + rates(path) * Interval(0.0, system.dt))
+        change = rates(path) * system.dt
+    change, strides = change.widened(system.model_error), np.tile(strides, (count, 1))
+    low, high = change.low, change.high
+    return Interval(system.observation_of(low, -strides), system.observation_of(high, strides))
 
 
-def _is_beyond(system: System, gaps: Array, change: Interval) -> Array:
-    miss = np.abs(system.difference(gaps, change.middle))
-    return np.asarray(miss > change.width / 2 + 2 * system.reading_error)
+def _is_beyond(system: System, moves: Array, change: Interval) -> Array:
+    errors = system.observation_of(system.reading_error, system.signal_error)
+    return np.asarray(np.abs(gaps(system, moves, change.middle)) > change.width / 2 + 2 * errors)
 
 
 def cannot_follow(system: System, before: Array, inputs: Array, after: Array) -> Array:
-    """Whether no plant of the model makes each of these steps between readings."""
+    """Whether no plant of the model makes each of these steps. A late input may be anything."""
+    ends = (np.where(system.delays > 0, end, inputs) for end in system.input_box.T)
     with np.errstate(all="ignore"):
-        held = Interval.of(inputs).widened(system.precision[len(system.state_names) :])
+        held = Interval(*ends).widened(system.precision[len(system.state_names) :])
         is_beyond = _is_beyond(system, after - before, _change(system, before, held))
     return np.asarray(is_beyond.any(axis=1))
 

@@ -28,7 +28,8 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
     env: in the plant's units.
     shield: a Shield, a System, or the path of a plant file or a saved shield; by default, the
         environment's own plant.
-    state: maps an observation to the state; by default they are the same.
+    state: maps an observation to the measured states and then the signals; by default they are
+        the same.
     learn: False leaves the shield as it is, for evaluation.
     outside: at an uncertified state, "error", or "best-effort" with info["certified"] = False.
     check_dt: False says that an action is held for the plant's `dt`, whatever `env` shows.

@@ -63,7 +63,7 @@ class StalenessWatch:
         self._call: str | None = None  # The last one that may have written.
         self._stale: Array | None = None
         self._cause = ""
-        self._readings = np.zeros((copies, len(shield.system.state_names)))
+        self._readings = np.zeros((copies, len(shield.system.observation_names)))
         self._doubts: dict[int, set[str]] = {}  # By simulator, since its last reading.
         # Of the last step: its doubts, the readings before it, and the copies that then restarted.
         self._on_trial: tuple[dict[int, set[str]], Array, Any] | None = None
@@ -128,9 +128,11 @@ class StalenessWatch:
         self, simulator: int, path: Path, old: Frozen | None, now: dict[Path, Frozen | None]
     ) -> bool:
         readings = self._readings[self._rows_of(simulator)]
-        copies, axes, values = self._attributes[simulator].displaced(path, old, now, readings)
-        if not (len(copies) and any(self._simulators.map(runs_in_background))):
-            return bool(len(copies))
+        holders = self._attributes[simulator]
+        copies, axes, values = holders.displaced(path, old, now, readings)
+        seems_moved = bool(len(copies)) or holders.may_hide_state(path)
+        if not (seems_moved and any(self._simulators.map(runs_in_background))):
+            return seems_moved
         # A thread may be running the plant itself, or reading its sensors.
         moved, entries = readings[copies], np.arange(len(copies))
         moved[entries, axes] = values

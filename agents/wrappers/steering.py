@@ -7,32 +7,46 @@ import numpy as np
 
 from safe_gym import Certificate, Shield
 from safe_gym.expressions.formula import evaluate
+from safe_gym.plant.action_queue import ActionQueue
 from safe_gym.plant.stiffness import STIFF, stiffness
 from safe_gym.plant.trial_actions import trial_actions
 from safe_gym.support.arrays import Array
+
+from .readings import guessed
 
 _CHOICES = {1: 33, 2: 7, 3: 4}  # Along each input, by the number of inputs; 3 beyond these.
 _MOST_CHOICES, _LONGEST_LOOK = 4096, 16
 
 
-def steer(shield: Shield, state: Array, limits: Array, distance: Callable[[Array], Array]) -> Array:
-    """The inputs within `limits` that, held for a while, keep `distance` of the state least."""
-    system, certificate = shield.system, shield.certificate
+def steer(
+    shield: Shield,
+    reading: Array,
+    limits: Array,
+    distance: Callable[[Array], Array],
+    pending: Array,
+) -> Array:
+    """The inputs within `limits` that, held for a while, keep `distance` of the reading least.
+
+    `pending` has the past actions that `System.pending` lists.
+    """
+    system, certificate, queue = shield.system, shield.certificate, ActionQueue(shield.system)
     actions = trial_actions(system, limits, _CHOICES.get(len(limits), 3), _MOST_CHOICES)
+    state, signal = guessed(system, reading)
     nearest = np.clip(system.wrapped(state), *system.state_box.T)
     middles = [each.middle for each in certificate.problem.ranges]
-    guess = np.tile([*np.mean(certificate.bounds(nearest), axis=0), *middles], (len(actions), 1))
-    states, total = np.tile(state, (len(actions), 1)), np.zeros(len(actions))
-    is_stiff = stiffness(system) > STIFF
+    rows = [*np.mean(certificate.bounds(nearest), axis=0), *middles], state, signal, pending
+    guess, states, signals, waiting = (np.tile(row, (len(actions), 1)) for row in rows)
+    total, is_stiff = np.zeros(len(actions)), stiffness(system) > STIFF
     # With more states, the input reaches some of them only through the others, a few steps on.
-    for _ in range(min(5 * len(state) - 4, _LONGEST_LOOK)):
-        motion = evaluate(system.dynamics, states, guess, actions)
+    for _ in range(min(5 * len(state) - 4, _LONGEST_LOOK) + system.delays.max()):
+        acting, waiting = queue.issue(waiting, queue.slewed(waiting, actions))
+        motion = evaluate(system.dynamics, states, guess, acting, signals)
         if is_stiff:  # Each state is stepped implicitly in itself, or a fast one would blow up.
             own = [row.derivative(axis) for axis, row in enumerate(system.dynamics)]
-            motion /= 1 - system.dt * np.fmin(evaluate(own, states, guess, actions), 0)
+            motion /= 1 - system.dt * np.fmin(evaluate(own, states, guess, acting, signals), 0)
         moved = motion if system.time == "discrete" else states + system.dt * motion
         states = system.wrapped(np.where(np.abs(moved) < 1e100, moved, states))
-        total += distance(states)
+        total += distance(system.observation_of(states, signals))
     return np.asarray(actions[total.argmin()])
 
 
@@ -43,12 +57,15 @@ class Homing:
         self._seen: Certificate | None = None
         self._tree: Any = None
 
-    def __call__(self, shield: Shield, state: Array) -> Array:
+    def __call__(self, shield: Shield, reading: Array, pending: Array) -> Array:
         from scipy.spatial import KDTree  # Slow to import, and seldom needed.
 
-        certificate, sizes = shield.certificate, np.ptp(shield.system.state_box, axis=1)
+        certificate, sizes = shield.certificate, np.ptp(shield.system.observation_box, axis=1)
         if certificate is not self._seen:
             certificate.require_nonempty()
             self._seen, self._tree = certificate, KDTree(certificate.points() / sizes)
-        limits = shield.system.action_box
-        return steer(shield, state, limits, lambda x: self._tree.query(x / sizes, eps=0.1)[0])
+
+        def distance(readings: Array) -> Array:
+            return np.asarray(self._tree.query(readings / sizes, eps=0.1)[0])
+
+        return steer(shield, reading, shield.system.action_box, distance, pending)
