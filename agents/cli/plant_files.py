@@ -10,6 +10,7 @@ import typer
 
 from safe_gym import SafeGymError, System
 from safe_gym.expressions.parser import plain
+from safe_gym.plant.stock.catalogue import STOCK
 from safe_gym.plant.unknown import AnyUnknown, SlopeUnknown
 from safe_gym.support.arrays import choice, positive
 from safe_gym.support.files import blaming, write_atomically
@@ -30,12 +31,25 @@ _RANGES = """\
 # is wider than the best fit; widen it further with what you know."""
 
 
-def new(path: Annotated[Path, typer.Argument(help="Where to write.")] = Path("plant.toml")) -> None:
+def new(
+    path: Annotated[Path, typer.Argument(help="Where to write.")] = Path("plant.toml"),
+    source: Annotated[
+        str | None, typer.Option("--from", help=f"One of Gymnasium's: {', '.join(STOCK)}.")
+    ] = None,
+) -> None:
     """Write a commented plant file to start from."""
     if path.exists():
         raise SafeGymError(f"{path} already exists; choose another name")
-    write_atomically(path, files(__package__).joinpath("template.toml").read_bytes())
-    say(f"Wrote {path}. Edit it, then run: safe-gym certify --env {path}")
+    write_atomically(path, _first_text(source).encode())
+    say(
+        f"Wrote {path}. Edit it, then run: safe-gym {'check' if source else 'certify'} --env {path}"
+    )
+
+
+def _first_text(source: str | None) -> str:
+    if source is None:
+        return files(__package__).joinpath("template.toml").read_text(encoding="utf-8")
+    return STOCK[choice(source, STOCK, "--from")].text
 
 
 def fit(

@@ -19,11 +19,13 @@ from safe_gym.logs import reading
 from safe_gym.plant.document import read_plant_text, split_plant
 from safe_gym.plant.environment import Environment
 from safe_gym.plant.maps import flattened
+from safe_gym.plant.stock.catalogue import STOCK
 from safe_gym.support import files
 from safe_gym.support.arrays import Array, suggestion
 
 from ..wrappers.mapped_actions import actions_for
 from ..wrappers.single import ShieldWrapper, attribute
+from ..wrappers.stock_physics import stock_plant
 from . import shares
 from .simulator import Simulator, unshielded
 
@@ -182,11 +184,11 @@ def _of_id(env_id: str) -> Plant:
             system = guard.shield.system
             return _on_another_simulator(env_id, json.dumps(system.to_dict(), indent=1), system)
         simulation = attribute(env, "simulation")
-    if not isinstance(getattr(simulation, "system", None), System):
-        raise SafeGymError(
-            "it has no plant model. Give a plant file that names it under [environment]"
-        )
-    return Plant(env_id, simulation.text, simulation.system, True)
+        if isinstance(getattr(simulation, "system", None), System):
+            return Plant(env_id, simulation.text, simulation.system, True)
+        if stock := stock_plant(env):
+            return _on_another_simulator(env_id, stock.text, stock.system)
+    raise SafeGymError("it has no plant model. Give a plant file that names it under [environment]")
 
 
 def _on_another_simulator(env_id: str | None, text: str, system: System) -> Plant:
@@ -208,4 +210,5 @@ def _registered_id(name: str) -> str | None:
     if ":" in name:  # Gymnasium imports the module before the colon, which registers the id.
         return name
     ours = [env_id for env_id in gymnasium.registry if env_id.startswith("safe_gym/")]
+    ours += [stock.id for stock in STOCK.values() if stock.can_fall]
     raise SafeGymError(f"--env: {name!r} is neither an id nor a file. {suggestion(name, ours)}")

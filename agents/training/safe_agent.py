@@ -63,7 +63,9 @@ class SafeAgent(Agent):
         guard = copies.first.guard
         if guard is None:
             ask = partial(attribute, copies.first.env)
-            guard = Guard(resolve_shield(shield, ask), None, True, "error", check_dt)
+            guard = Guard(
+                resolve_shield(shield, copies.first.env, ask), None, True, "error", check_dt
+            )
         elif shield is not None:
             raise SafeGymError("this environment already has a ShieldWrapper; one shield is enough")
         else:

@@ -23,6 +23,7 @@ from .horizon import step_limits
 from .mapped_actions import actions_for
 from .staleness import StalenessWatch
 from .steering import Homing
+from .stock_physics import PhysicsWatch, watch_for
 from .teacher import Teacher
 from .time_steps import check_for
 
@@ -60,6 +61,7 @@ class Guard:
     actions: Actions
     watch: StalenessWatch
     _queue: ActionQueue | None = None
+    _physics: PhysicsWatch | None = None
 
     def __init__(
         self,
@@ -123,6 +125,7 @@ class Guard:
         self.actions = actions_for(self.shield.system, spaces[0])
         order.require_observable(self.shield.system, spaces[1], self.state_map is not None)
         simulators = Simulators(env)
+        self._physics = watch_for(self.shield.system, simulators)
         check = check_for(self.shield.system, simulators, ask) if self.check_dt else None
         self.watch = StalenessWatch(simulators, self.shield, copies, check)
         self._limits = step_limits(simulators, self.shield.system.horizon)
@@ -213,6 +216,8 @@ class Guard:
 
     def admit(self, states: Array, rows: Any = EVERY) -> None:
         """Check states that a reset gave."""
+        if self._physics is not None:
+            self._physics.require(is_start=True)
         self.teacher.note_reset(rows)
         self._steps[rows] = 0
         if self._queue is not None:
@@ -229,6 +234,8 @@ class Guard:
 
     def step(self, states: Array, actions: Any, rows: Any = EVERY) -> Filtered:
         """`act`, for a wrapper that will now step its plants from their last readings."""
+        if self._physics is not None:
+            self._physics.require()
         stale = self.watch.stale()
         self._stale = stale = None if stale is None else stale.copy()
         if stale is not None and stale[rows].any() and self.outside == "error":

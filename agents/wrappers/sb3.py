@@ -39,7 +39,9 @@ class VecShieldWrapper(VecEnvWrapper):
     ) -> None:
         super().__init__(venv)
         self.last_infos: list[dict[str, Any]] = []
-        self._attach(Guard(resolve_shield(shield, self._ask), state, learn, outside, check_dt))
+        self._attach(
+            Guard(resolve_shield(shield, venv, self._ask), state, learn, outside, check_dt)
+        )
 
     def use(self, shield: Shield, learn: bool) -> None:
         """Change the shield. Reset after calling it."""

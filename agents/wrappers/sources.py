@@ -13,18 +13,22 @@ from typing import Any
 from safe_gym import SafeGymError, Shield, System
 from safe_gym.support import files
 
+from .stock_physics import stock_plant
+
 ShieldSource = Shield | System | files.PathLike | None
 
 SHIELD_FILE = "shield.npz"
 
 
-def resolve_shield(source: ShieldSource, ask: Callable[[str], Any]) -> Shield:
+def resolve_shield(source: ShieldSource, env: Any, ask: Callable[[str], Any]) -> Shield:
     """`ask` reads an attribute of the environment, or gives None."""
     source = ask("system") if source is None else source
     if source is None:
-        raise SafeGymError(
-            "this environment has no plant of its own. Pass a Shield, a System or a plant file"
-        )
+        if (stock := stock_plant(env)) is None:
+            raise SafeGymError(
+                "this environment has no plant of its own. Pass a Shield, a System or a plant file"
+            )
+        source = stock.system
     if isinstance(source, Shield | System):
         return source if isinstance(source, Shield) else Shield(source)
     if not isinstance(source, str | os.PathLike):

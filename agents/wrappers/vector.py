@@ -36,7 +36,7 @@ class VectorShieldWrapper(VectorWrapper):
         check_dt: bool = True,
     ) -> None:
         super().__init__(env)
-        self._guard = Guard(resolve_shield(shield, self._ask), state, learn, outside, check_dt)
+        self._guard = Guard(resolve_shield(shield, env, self._ask), state, learn, outside, check_dt)
         names = order.layer_names(env) + order.remote_layer_names(map(str, self._call("__str__")))
         spaces = env.single_action_space, env.single_observation_space
         self._guard.attach(env, names, spaces, self._ask, env.num_envs)

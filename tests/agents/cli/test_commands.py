@@ -99,7 +99,7 @@ def test_fit_suggests_settings_that_hold_the_truth(kind, command, random):
     ("arguments", "message"),
     [
         (["train", "--env", "safe_gym/Baot-v0"], "Did you mean 'safe_gym/Boat-v0'"),
-        (["train", "--env", "CartPole-v1"], "has no plant model"),
+        (["train", "--env", "Acrobot-v1"], "has no plant model"),
         (["train", "--env", "absent.toml"], "absent.toml: cannot read"),
         (["train", "--env", "[bad].toml"], "[bad].toml: dynamics.x: unknown symbol 'y'"),
         (["train", "--env", "empty.toml"], "the certified set is empty"),

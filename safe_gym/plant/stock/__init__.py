@@ -1,0 +1,1 @@
+"""Plant files for Gymnasium's own environments."""
