@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from ..proof.memory import table_shape
 from ..proof.model import Model
 from ..proof.records import HAVEN, MAX_STAGES, START, Haven
 from ..proof.terminal import is_safe_anchor
-from ..proof.workspace import Workspace
+from ..proof.workspace import TRACED_STEPS, Workspace
 from .records import APPROACH, Approach, Desk
 
 _COPIES_PER_THREAD = 2
@@ -101,7 +101,15 @@ class Planner:
             {min(each, MAX_STAGES) for each in (self.stages, 2 * self.stages, longest)}
         )
         starts = model.variables["start"][model.states : model.states + model.inputs]
-        return any(self.reaches(reading, stages, memory, starts) for stages in lengths)
+        if any(self.reaches(reading, stages, memory, starts) for stages in lengths):
+            return True
+        # Where a stage needs several substeps, their own errors may be what widened the tube.
+        stages = min(2 * self.stages, MAX_STAGES, TRACED_STEPS // self._finer.model.substeps)
+        return model.substeps > 1 and self._finer.reaches(reading, stages, memory, starts) > 0
+
+    @cached_property
+    def _finer(self) -> Planner:
+        return replace(self, model=self.model._replace(substeps=2 * self.model.substeps))
 
     def proves(self, readings: Array) -> Array:
         """For each, whether `plan` succeeds."""
