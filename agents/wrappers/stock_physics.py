@@ -19,6 +19,7 @@ from ..patches.simulators import Simulators
 # The methods that move a plant, or show it.
 _METHODS = ("step", "do_simulation", "_step_mujoco_simulation", "_get_obs")
 _MUJOCO_PHYSICS = re.compile("(body|jnt|dof|actuator|tendon|eq|pair)_|geom_con|site_pos|qpos")
+_MUJOCO_DERIVED = ("_acc0", "_invweight0", "_M0", "_subtreemass")  # A change is named by its cause.
 _MUJOCO_FORCES = ("qfrc_applied", "xfrc_applied")
 _WRITES = ("env_method", "call", "call_async", "set_attr")
 
@@ -28,10 +29,14 @@ def _fields(holder: Any) -> dict[str, Any]:
     return {name: value for name, value in named if not callable(value)}
 
 
+def _is_derived(name: str) -> bool:
+    return name.endswith(_MUJOCO_DERIVED)
+
+
 def _mujoco_physics(simulator: Any) -> dict[str, Any]:
     """Its arrays are views, which follow any later change."""
     model = simulator.model
-    arrays = (name for name in dir(model) if _MUJOCO_PHYSICS.match(name))
+    arrays = sorted(filter(_MUJOCO_PHYSICS.match, dir(model)), key=_is_derived)
     return {
         **{f"model.opt.{name}": value for name, value in _fields(model.opt).items()},
         **{f"model.{name}": getattr(model, name) for name in arrays},
