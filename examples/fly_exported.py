@@ -17,15 +17,21 @@ import safe_gym
 
 
 def fly(path, env, seed=0):
-    """One episode. With a state map, give the pilot the state, and the policy the observation."""
+    """One episode, of a simulator whose actions are a Box."""
     policy = onnxruntime.InferenceSession(path)
-    pilot = safe_gym.Shield.load(Path(path).with_suffix(".shield.npz")).pilot()
+    shield = safe_gym.Shield.load(Path(path).with_suffix(".shield.npz"))
+    pilot, maps = shield.pilot(), shield.system.environment
+    state_map = (maps and maps.state_map) or np.asarray
     observation, _ = env.reset(seed=seed)
-    pilot.reset(observation)
+    pilot.reset(state_map(observation))
     total, violations, has_ended = 0.0, 0, False
     while not has_ended:
-        (proposals,) = policy.run(["proposal"], {"observation": np.float64([observation])})
-        action = pilot.act(observation, proposals[0])
+        known = {"observation": observation, "actions_in_flight": pilot.actions_in_flight}
+        feed = {each.name: np.float64([known[each.name]]) for each in policy.get_inputs()}
+        (proposals,) = policy.run(["proposal"], feed)
+        action = pilot.act(state_map(observation), proposals[0])
+        if maps and maps.action_map:
+            action = maps.action_map(action[None])[0]
         observation, reward, terminated, truncated, info = env.step(action)
         total, violations = total + reward, violations + (info.get("cost", 0) > 0)
         has_ended = terminated or truncated
@@ -36,5 +42,10 @@ if __name__ == "__main__":
     if len(sys.argv) != 3:
         sys.exit(__doc__)
     file, plant = sys.argv[1:]
-    env = gym.make("safe_gym/Plant-v0", path=plant) if plant.endswith(".toml") else gym.make(plant)
+    if not plant.endswith(".toml"):
+        env = gym.make(plant)
+    elif environment := safe_gym.System.from_toml(plant).environment:
+        env = environment.make()
+    else:
+        env = gym.make("safe_gym/Plant-v0", path=plant)
     print("return {:.4g}, with {} violations".format(*fly(file, env)))

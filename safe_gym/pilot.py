@@ -199,6 +199,11 @@ class Pilot:
         self._is_flying, self._last = True, states[0]
 
     @property
+    def actions_in_flight(self) -> Array:
+        """The past actions that a `delay` or a `rate` makes count: each input's, newest first."""
+        return np.array(self._pilots.pending(self._pilots.memory)[0])
+
+    @property
     def state_bounds(self) -> dict[str, tuple[float, float]]:
         """(low, high) on each true state, hidden or not, at the last `reset` or `act`."""
         if not self._is_flying or self._pilots.is_blank or self._last is None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from safe_gym import System
 from safe_gym.expressions.formula import evaluate
 from safe_gym.expressions.interval import Interval
 from safe_gym.expressions.program import Program
+from safe_gym.plant.action_queue import ActionQueue
 from safe_gym.plant.maps import flattened
 from safe_gym.support.arrays import Array
 
@@ -70,8 +70,8 @@ class Referee:
         self._middle = system.variable_box.mean(axis=1)
         inputs = set(system.roles.inputs)
         self._limits = [False, *(not inputs.isdisjoint(c.variables) for c in system.constraints)]
-        self._sent: deque[Array] = deque(maxlen=int(system.delays.max()) + 1)
-        self._last = np.empty((1, 0))
+        self._queue = ActionQueue(system)
+        self._last = self._pending = np.empty((1, 0))
 
     def observed(self, observation: Any) -> Array:
         """The plant's observation, from the simulator's."""
@@ -79,7 +79,7 @@ class Referee:
 
     def begin(self, observation: Any) -> None:
         self._last = self.observed(observation)[None]
-        self._sent.extend([self.system.input_starts] * (int(self.system.delays.max()) + 1))
+        self._pending = self._queue.at_start(1)
 
     def is_violation(self, action: Any, observation: Any) -> bool:
         """Of the step that took this action, and ended at this observation."""
@@ -87,8 +87,8 @@ class Referee:
         self._last = after = self.observed(observation)[None]
         if not system.limits_inputs:
             return not self._is_plainly_safe(after) and bool(surely_broken(system, after).any())
-        self._sent.appendleft(self.actions.inputs(action)[0].clip(*system.input_box.T))
-        inputs = np.array([[self._sent[delay][j] for j, delay in enumerate(system.delays)]])
+        given = self.actions.inputs(action).clip(*system.input_box.T)
+        inputs, self._pending = self._queue.issue(self._pending, given)
         broken = surely_broken(system, np.vstack([before, after]), inputs.repeat(2, axis=0))
         return bool(broken[0, self._limits].any() or broken[1].any())
 

@@ -18,6 +18,8 @@ from safe_gym.export.graph import OPSET, Graph, Value, joined, where
 from safe_gym.export.grid import GridNodes
 from safe_gym.plant.maps import ActionMap, StateMap
 
+from ..training.in_flight import KEY as IN_FLIGHT
+from ..training.in_flight import InFlight
 from ..training.layers import ActionScale, NoScale
 from ..wrappers.actions import Actions, ListedActions
 from ..wrappers.mapped_actions import MappedBox, MappedList
@@ -34,6 +36,7 @@ class Parts(NamedTuple):
     takes_masks: bool
     certificate: Certificate
     state_map: StateMap | None = None  # That of [environment], if the agent uses it.
+    in_flight: InFlight | None = None
 
     @property
     def system(self) -> System:
@@ -45,9 +48,23 @@ class Parts(NamedTuple):
 
     @property
     def observations(self) -> dict[str, Any]:
-        """The graph's inputs and their spaces, in the policy's order."""
+        """What the policy reads, in its order."""
         space = self.policy.observation_space
         return dict(space.spaces) if isinstance(space, spaces.Dict) else {"observation": space}
+
+    @property
+    def joins_in_flight(self) -> bool:
+        """Whether the policy reads the actions in flight at the end of its one observation."""
+        return self.in_flight is not None and IN_FLIGHT not in self.observations
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of one row of each input of the graph, but for masks."""
+        shapes = {key: space.shape for key, space in self.observations.items()}
+        if not self.joins_in_flight:
+            return shapes
+        count = len(self.system.pending)
+        return {"observation": (shapes["observation"][0] - count,), IN_FLIGHT: (count,)}
 
 
 def _tensor(name: str, dtype: Any, *shape: int) -> onnx.ValueInfoProto:
@@ -66,10 +83,10 @@ def _normalised(statistics: VecNormalize, key: str, observations: Any) -> Any:
 
 def _proposal(parts: Parts, graph: Graph, masks: Value | None) -> tuple[Any, Any]:
     """The policy's inputs to the plant in float64, and whether each row is of numbers."""
-    seen = [
-        _normalised(parts.statistics, key, Value(graph, key, np.float64))
-        for key in parts.observations
-    ]
+    given = {key: Value(graph, key, np.float64) for key in parts.shapes}
+    if parts.joins_in_flight:
+        given = {"observation": joined(list(given.values()), 1)}
+    seen = [_normalised(parts.statistics, key, value) for key, value in given.items()]
     chosen, scale = action_of(parts.policy, seen, masks), parts.scale
     is_number = (chosen == chosen).all(1)  # A runtime's Min and Max need not pass NaN on.
     if isinstance(actions := parts.actions, MappedList):
@@ -92,7 +109,7 @@ def _proposal(parts: Parts, graph: Graph, masks: Value | None) -> tuple[Any, Any
 def _states(parts: Parts, graph: Graph) -> Value:
     if parts.state_map is None:
         return Value(graph, "observation", np.float64)
-    shapes = {key: space.shape for key, space in parts.observations.items()}
+    shapes = {key: shape for key, shape in parts.shapes.items() if key != IN_FLIGHT}
     return maps.states_of(parts.state_map, graph, shapes)
 
 
@@ -137,7 +154,7 @@ def _model(
     parts: Parts, graph: Graph, more_inputs: list[Any], outputs: list[Any], advice: str
 ) -> onnx.ModelProto:
     system = parts.system
-    inputs = [_tensor(key, np.float64, *space.shape) for key, space in parts.observations.items()]
+    inputs = [_tensor(key, np.float64, *shape) for key, shape in parts.shapes.items()]
     model = helper.make_model(
         helper.make_graph(graph.nodes, "agent", inputs + more_inputs, outputs, graph.tables),
         opset_imports=[helper.make_opsetid("", OPSET)],
@@ -153,6 +170,10 @@ def _model(
         "dt": repr(system.dt),
         "void_reasons": "; ".join(parts.certificate.problem.construction.void_reasons(system)),
     }
+    if system.observation_names != system.state_names:
+        facts["observed"] = ",".join(system.observation_names)
+    if system.pending:
+        facts[IN_FLIGHT] = ",".join(f"{system.input_names[j]}:{ago}" for j, ago in system.pending)
     if system.horizon:
         facts["horizon"] = str(system.horizon)
     helper.set_model_props(model, facts)

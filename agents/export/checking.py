@@ -11,6 +11,7 @@ from gymnasium import spaces
 from safe_gym import SafeGymError
 from safe_gym.support.arrays import Array
 
+from ..training.in_flight import KEY as IN_FLIGHT
 from ..wrappers.actions import ListedActions
 from ..wrappers.guard import each_of
 from .assembly import Parts
@@ -49,7 +50,7 @@ def _require_close(parts: Parts, actions: Array, expected: Array) -> None:
 
 
 def _usual_observations(parts: Parts) -> dict[str, Array]:
-    """For each input of the graph, draws like those of training."""
+    """For each part of what the policy reads, draws like those of training."""
     random, feed = np.random.default_rng(0), {}
     moments: Any = parts.statistics.obs_rms
     for key, space in parts.observations.items():
@@ -69,7 +70,9 @@ def _as_batch(parts: Parts, feed: dict[str, Array], rows: Any = slice(None)) -> 
 
 def _states(parts: Parts, feed: dict[str, Array]) -> Array:
     assert parts.state_map is not None
-    return np.array([parts.state_map(each) for each in each_of(_as_batch(parts, feed))])
+    batch = _as_batch(parts, feed)
+    own = batch if parts.in_flight is None else parts.in_flight.split(batch)[0]
+    return np.array([parts.state_map(each) for each in each_of(own)])
 
 
 def _require_same(graph: Array, python: Array, what: str) -> None:
@@ -111,7 +114,10 @@ def check_policy(parts: Parts, data: bytes) -> None:
     feed, masks = _usual_observations(parts), None
     if parts.takes_masks and isinstance(parts.actions, ListedActions):
         masks = feed["action_masks"] = np.ones((_SAMPLES, sum(parts.actions.counts)), bool)
-    proposals, *states = _run(data, feed)
+    inputs = dict(feed)
+    if parts.in_flight is not None and parts.joins_in_flight:
+        inputs["observation"], inputs[IN_FLIGHT] = parts.in_flight.split(feed["observation"])
+    proposals, *states = _run(data, inputs)
     _require_close(parts, proposals, _proposals(parts, _as_batch(parts, feed), masks))
     if parts.state_map is not None:
         _require_same(states[0], _states(parts, feed), "state")

@@ -140,6 +140,7 @@ class SafeAgent(Agent):
             takes_masks(self.model),
             self.shield.certificate,
             self.guard.state_map if isinstance(self.guard.state_map, StateMap) else None,
+            self._in_flight,
         )
         return writing.write(Path(path), parts, self.guard)
 

@@ -27,15 +27,9 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
 
     env: in the plant's units.
     shield: a Shield, a System, or the path of a plant file or a saved shield; by default, the
-<<<<<<< HEAD
-        environment's own plant.
-    state: maps an observation to the measured states and then the signals; by default they are
-        the same.
-=======
         environment's own plant, or the stock file for one of Gymnasium's that can fall.
-    state: maps an observation to the state; by default, as the plant's [environment] has it, or
-        else they are the same.
->>>>>>> 03f64f6 (Shield Gymnasium's own environments with no file)
+    state: maps an observation to the measured states and then the signals; by default as the
+        plant's [environment] has it, or else they are the same.
     learn: False leaves the shield as it is, for evaluation.
     outside: at an uncertified state, "error", or "best-effort" with info["certified"] = False.
     check_dt: False says that an action is held for the plant's `dt`, whatever `env` shows.

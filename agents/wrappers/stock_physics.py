@@ -59,7 +59,7 @@ def _is_replaced(simulator: Any, name: str) -> bool:
 
 def _change(stock: Stock, simulator: Any) -> str | None:
     """How an unwrapped simulator of this stock's class differs from the published one."""
-    found = {name: getattr(simulator, name, None) for name in stock.settings}
+    found: dict[str, Any] = {name: getattr(simulator, name, None) for name in stock.settings}
     wanted = dict(stock.settings)
     if hasattr(simulator, "model"):
         found |= _mujoco_physics(simulator)

@@ -13,8 +13,9 @@ class Dial(gymnasium.Env):
 
     dt = 0.1
 
-    def __init__(self, form="array", actions=None, gives_cost=False, weights=None):
+    def __init__(self, form="array", actions=None, gives_cost=False, weights=None, is_late=False):
         self.form, self.gives_cost, self.weights = form, gives_cost, weights
+        self.is_late = is_late
         self.action_space = spaces.Box(-1, 1, (1,)) if actions is None else spaces.Discrete(actions)
         pair, one = (spaces.Box(-1, 1, (size,), np.float64) for size in (2, 1))
         self.observation_space = {
@@ -30,7 +31,7 @@ class Dial(gymnasium.Env):
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
-        self.angle = self.np_random.uniform(-0.3, 0.3)
+        self.angle, self.sent = self.np_random.uniform(-0.3, 0.3), 0.0
         return self._observation(), {}
 
     def step(self, action):
@@ -38,6 +39,8 @@ class Dial(gymnasium.Env):
             push = [4.0, 0.0, -2.0][action]
         else:
             push = 1 + 3 * float(np.clip(action[0], -1, 1))
+        if self.is_late:
+            push, self.sent = self.sent, push
         self.angle += self.dt * (0.2 + push)
         # A stricter limit than the file's, to tell which is counted.
         info = {"cost": 1.0} if self.gives_cost else {}

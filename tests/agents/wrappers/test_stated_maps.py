@@ -1,16 +1,26 @@
 """Wrappers and agents round a simulator whose maps are in the plant's file."""
 
+import runpy
+from functools import cache
+
 import gymnasium
 import numpy as np
 import onnxruntime
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from onnx import helper
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from safe_gym import SafeGymError, Shield, System
 from safe_gym.agents import SafeAgent, ShieldWrapper, VecShieldWrapper, VectorShieldWrapper
+from safe_gym.export.graph import OPSET, Graph
+from safe_gym.export.maps import states_of
 from safe_gym.plant.document import split_plant
+from safe_gym.plant.maps import StateMap
 
+from cases.plants import ROOT
 from cases.simulators import LISTED, Dial, dial
 
 
@@ -109,3 +119,39 @@ def test_a_saved_agent_and_its_graph_take_the_simulator_s_own_numbers(keys, simu
         observation, *_ = env.step(action)
         assert env.angle <= 1
     assert env.angle > 0.5
+
+
+def test_the_example_flies_a_late_plant_through_its_maps(tmp_path):
+    late = plant(options="is_late = true", push="{ range = [-2.0, 4.0], delay = 1 }")
+    agent = SafeAgent(PPO, late.environment.make(), shield=late, seed=0, n_steps=64)
+    agent.model.policy.action_net.bias.data[0] = 5
+    with pytest.warns(UserWarning, match="NOT shielded"):
+        agent.export(path := tmp_path / "agent.onnx")
+    inputs = onnxruntime.InferenceSession(path).get_inputs()
+    assert [(x.name, x.shape[1]) for x in inputs] == [("observation", 3), ("actions_in_flight", 1)]
+    fly = runpy.run_path(str(ROOT / "examples" / "fly_exported.py"))["fly"]
+    total, _ = fly(path, env := late.environment.make())
+    assert 0.8 < env.unwrapped.angle <= 1 and 40 * np.sin(0.7) < total < 40 * np.sin(1)
+
+
+@given(st.floats(-1e6, 1e6), st.floats(-1e6, 1e6))
+@settings(max_examples=40)
+def test_a_graph_computes_every_function_of_a_state_map(y, x):
+    graph = _graph_of_functions()
+    row = np.array([y, x]) + 0.0  # No negative zero: it only chooses between -pi and pi.
+    (found,) = graph[0].run(None, {"observation": row[None]})
+    assert found[0] == pytest.approx(graph[1](row), rel=1e-12, abs=1e-14)
+
+
+@cache
+def _graph_of_functions():
+    texts = ["atan2(obs[0], obs[1])", "atan(obs[0])", "sqrt(abs(obs[1]))", "2", "max(obs[0], 1)^2"]
+    state_map, graph = StateMap(dict(zip("abcde", texts, strict=True)), "abcde", {}), Graph()
+    graph.name(states_of(state_map, graph, {"observation": (2,)}), "state")
+    ends = [[helper.make_tensor_value_info(x, 11, None)] for x in ("observation", "state")]
+    model = helper.make_model(
+        helper.make_graph(graph.nodes, "map", *ends, graph.tables),
+        opset_imports=[helper.make_opsetid("", OPSET)],
+        ir_version=8,
+    )
+    return onnxruntime.InferenceSession(model.SerializeToString()), state_map
