@@ -14,11 +14,11 @@ from .proof.model import Model
 from .proof.records import MAX_STAGES
 from .proof.symmetries import free_axes
 from .search.approaches import rollout_steps, spare_for
-from .search.designs import MAX_SUBSTEPS
 from .search.planner import Destination, Planner, scratch
 from .search.records import APPROACH, Approach
 from .search.resting import Nominal
 from .search.survey import MAX_HAVENS, survey
+from .search.tuning import MAX_SUBSTEPS
 
 _MOST_HOLDS, _MOST_PIECES = 2**14, 256
 

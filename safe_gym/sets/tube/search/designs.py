@@ -13,9 +13,7 @@ from ..proof.symmetries import free_axes
 from .linear import linear_model, stage_holds
 from .resting import Nominal, Rest, passive_axes
 from .shapes import PROBE, Design, shape_of
-from .tuning import Tuner
-
-MAX_SUBSTEPS = 8
+from .tuning import MAX_SUBSTEPS, Tuner
 
 _WIDTHS = (1.0, 0.7, 0.35, 0.15, 0.0)
 _SPANS = (0.5, 0.15)  # Shares of half a range, where the unknowns are too wide over all of it.

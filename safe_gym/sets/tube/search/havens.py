@@ -47,6 +47,8 @@ def find_havens(
         return None
     weights = tuner.tuned(weights, 1.0)
     found, n = _havens(system, tuner, weights), tuner.model.states
+    if not found and tuner.model.has_observer and tuner.refine():  # Noise makes its inputs jump.
+        found = _havens(system, tuner, weights)
     if not found or (found[0].haven.sides[:n] < _AMPLE * tuner.halves[:n])[tuner.shape.roomy].any():
         for _ in range(_MOST_CUTS):
             tuner.cut_further(weights)
@@ -115,9 +117,10 @@ def _boxes(
 ) -> Iterator[list[_Rung]]:
     """Ladders of sets, each from large to small."""
     narrow, roomy, tried = tuner.shape.narrow, tuner.shape.roomy, set()
+    leeway = tuner.leeway(law)
     for room, share in rooms:
         wanted, ladder = np.maximum(room * steady, share * arrival) * narrow, []
-        for sides in (np.maximum(wanted, least * roomy) for least in least_sides):
+        for sides in (np.maximum(wanted, least * leeway) for least in least_sides):
             if sides.tobytes() not in tried:
                 tried.add(sides.tobytes())
                 is_small = sides[roomy].min(initial=1) <= _SMALL
@@ -134,9 +137,9 @@ def _slanted(
     for piece in pieces(tuner.inner, tuner.base.pieces):
         tuner.trace(piece, law, 0.0, MOST_RETURN * tuner.length // MAX_STAGES)
         ends.append(tuner.last_generators())
-    frame = tuner.frame(law)
+    frame, leeway = tuner.frame(law), tuner.leeway(law)
     for room, share in rooms if shape.narrow.any() else ():
-        sides = share * np.maximum(arrival, _SLANTED_SIDE * shape.roomy)
+        sides = share * np.maximum(arrival, _SLANTED_SIDE * leeway)
         sides = np.maximum(sides, np.where(shape.roomy, _SIDES[-1], POINT)) * shape.narrow
         held = [np.hstack([room * each, np.diag(sides)]) for each in ends]
         slanted = slanted_frame(shape, tuner.closed_loop(law), frame, held, reach, tuner.limits)

@@ -38,9 +38,12 @@ class Linear(NamedTuple):
 
 
 def linear_model(
-    model: Model, state: Array, action: Array, sides: Array, holds: int
+    model: Model, state: Array, action: Array, sides: Array, holds: int, *, is_calm: bool = False
 ) -> Linear | None:
-    """The slopes that the proof takes over a box, which at a kink are not the tangent's."""
+    """The slopes that the proof takes over a box, which at a kink are not the tangent's.
+
+    With `is_calm` the inputs are hardly spread.
+    """
     n, size, work = model.states, model.states + model.inputs, scratch(model)[0]
     scales, slots = model.variables["scale"], slice(model.sensed, model.steered)
     start, plan, nowhere = (np.zeros(1, kind)[0] for kind in (START, PLAN, HAVEN))
@@ -51,7 +54,7 @@ def linear_model(
     values["values"], values["is_hidden"] = 0, False
     model, axis = model._replace(variables=values), int(np.argmin(sides[: model.sensed]))
     values["sensor"][axis] = 0.0
-    for spread in _INPUT_SPREADS:  # Any gain that spreads the inputs so far will do.
+    for spread in _INPUT_SPREADS[is_calm:]:  # Any gain that spreads the inputs so far will do.
         plan.gain[: model.inputs, axis] = spread * scales[n:size] / start.radius[axis]
         start.radius[slots] = spread * scales[slots]
         if (

@@ -17,7 +17,7 @@ from .observers import unobservable_axes
 from .resting import Nominal, Rest, passive_axes
 
 # Shares of half a range.
-PROBE = 0.04
+PROBE, _CALM = 0.04, 0.01
 # What is supposed of the others, to see if an axis is trapped.
 _NEAR_STATE, _NEAR_INPUT = 0.15, 0.3
 _TRAP_SIDES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
@@ -118,6 +118,11 @@ def shape_of(system: System, model: Model, rest: Rest, design: Design) -> Shape 
         fixed = wide * np.where(is_phase, 1.0, design.width) * _widest(model, rest)
         if not fixed.any():
             break
+
+    if model.has_observer:  # It should expect only the noise that there is at rest.
+        sides = np.maximum(fixed, _CALM)
+        calm = linear_model(model, rest.state, rest.action, sides, design.holds, is_calm=True)
+        linear = linear._replace(noise=(calm or linear).noise)
 
     faces: dict[int, Array] = {}
     for row in np.pad(conserved_sums(system), ((0, 0), (0, own))) * states["scale"]:

@@ -12,16 +12,19 @@ from ..proof.model import Model
 from ..proof.records import MAX_STAGES
 from ..proof.symmetries import free_axes
 from .approaches import variants
-from .designs import MAX_SUBSTEPS, axes_of_unknowns, tuners
+from .designs import axes_of_unknowns, tuners
 from .havens import find_havens
 from .planner import Destination, Planner
 from .resting import Rest, resting_places
+from .tuning import MAX_SUBSTEPS
 
 MAX_HAVENS = 32
 
 _MOST_NEW, _MOST_FAILURES = 12, 3
+_LARGE = 16  # States, past which each haven is so dear that fewer are sought.
 _LENGTHS = (6, 12, 22, 32, 46, 70, MAX_STAGES)
 _PROBES, _ENOUGH = 12, 0.7
+_MISSES, _NEARER, _NEAREST = 8, 0.4, 0.05
 # How many times shorter its plans must be, for a finer model or a bulkier haven to be chosen.
 _PRICE_OF_REFINING, _PRICE_OF_BULK = 1.8, 2.0
 
@@ -31,6 +34,7 @@ def survey(system: System, model: Model, *, one_only: bool = False) -> Planner:
     telling = ~free_axes(system, model.states) | axes_of_unknowns(system, model)
     planner, design, weights = Planner(model, ()), None, None
     failures: list[Array] = []
+    effort = min((_LARGE / model.states) ** 2, 1.0)
     for rest in resting_places(system, model):
         place = (rest.state / model.halves[: model.states])[telling]
         if any(np.abs(place - other).max(initial=0) < 0.2 for other in failures):
@@ -48,8 +52,8 @@ def survey(system: System, model: Model, *, one_only: bool = False) -> Planner:
         else:
             failures.append(place)
         if (
-            len(failures) == (1 if one_only else _MOST_FAILURES)
-            or len(planner.destinations) == _MOST_NEW
+            len(failures) >= (1 if one_only else effort * _MOST_FAILURES)
+            or len(planner.destinations) >= effort * _MOST_NEW
         ):
             break
     return planner
@@ -78,13 +82,15 @@ def _best(choices: list[Destination]) -> Planner:
         : len(rivals) // len(models) // len(choices)
     ]
     needs: list[list[float]] = []
-    for attempt in range(4 * _PROBES):
-        # If few are served, draw nearer to the haven.
-        share = 0.9 if attempt < 2 * _PROBES or len(needs) > 3 else 0.4
+    share, misses = 0.9, 0
+    for _ in range(4 * _PROBES):
         state = centre + share * (random.uniform(*model.reading_box.T) - centre)
         if any(each.reaches(state, stages) for each in ablest for stages in _LENGTHS[::2]):
             needs.append([_least_length(rival, state) for rival in rivals])
-        if len(needs) == _PROBES:
+            misses = 0
+        elif (misses := misses + 1) == _MISSES:  # Few are served, so draw nearer to the haven.
+            share, misses = share * _NEARER, 0
+        if len(needs) == _PROBES or share < _NEAREST:
             break
     if not needs:
         return rivals[0]

@@ -19,7 +19,7 @@ from .planner import scratch
 from .resting import Rest
 from .shapes import Shape
 
-POINT = 1e-6
+POINT, MAX_SUBSTEPS = 1e-6, 8
 
 _KICKS = (0.04, 0.01, 0.0)  # The box that a feedback is tried on: the first that it can hold.
 _PRICE_OF_GROWTH, _MOST_PRICE_OF_DRIFT, _PRICE_OF_INPUT, _PRICE_OF_SATURATING = 3.0, 30.0, 0.3, 3.0
@@ -131,6 +131,30 @@ class Tuner:
             if limits.values:  # Its demand may pass its range by what is carried.
                 reach[:, j] -= reach[:, limits.carry]
         return np.asarray(reach / self.halves)
+
+    def leeway(self, law: Law) -> Array:
+        """How much room each axis needs, for each unit that a plan's landing is given."""
+        leeway, p = self.shape.roomy * 1.0, self.model.sensed
+        if self.model.has_observer:  # Its error grows with the motion, through the model's.
+            calm, kicked = (
+                self.trace(self.inner, law, side)[:, len(leeway) - p : len(leeway)].max(
+                    0, initial=0
+                )
+                for side in (0.0, _KICKS[1])
+            )
+            leeway[-p:] = np.clip((kicked - calm) / _KICKS[1], 0, 1)
+        return leeway
+
+    def refine(self) -> bool:
+        """Double the substeps, unless there are none or too many."""
+        substeps = 2 * self.model.substeps
+        if not self.model.dt or substeps > MAX_SUBSTEPS:
+            return False
+        self.model, self.inner = (
+            each._replace(substeps=substeps) for each in (self.model, self.inner)
+        )
+        self._cut(self.base.pieces)
+        return True
 
     def last_generators(self) -> Array:
         """Of the last trace's last tube, with its centre's offset as one more."""

@@ -10,7 +10,9 @@ import pytest
 from safe_gym.sets.tube.proof import margins
 from safe_gym.sets.tube.proof.verify import BROKEN
 
+from cases.scripted_pilots import Script
 from cases.tube_proofs import COMPILED, Prover, interpreted, plan_of
+from judges.real_world import RealWorld
 from judges.tube_truth import World
 
 
@@ -57,6 +59,30 @@ def held(x="x + u + 0.1*w", v=None, *, side=0.3, haven=(), **keys):
     return flow(x, v, **{"time": "discrete", "wall": 3, "haven": haven} | WIND | keys)
 
 
+def flown(x, v="0", *, at=0.0, actions=(0.0,) * 4, gain=0.0, holds=1, wall=100.0, **keys):
+    """A pilot that follows one plan, in discrete time unless the keys say otherwise."""
+    own = {key: keys.pop(key) for key in ("haven", "observer", "may_refuse") if key in keys}
+    plan = plan_of(np.reshape(actions, (-1, 1)), gain, keys.pop("references", 0.0), holds)
+    plant = {
+        "time": "discrete",
+        "dt": 1.0,
+        "states": {name: [-wall, wall] for name in "xv"},
+        "inputs": {"u": {"range": [-50, 50]} | keys.pop("u", {})},
+        "dynamics": {"x": x, "v": v},
+        "constraints": [],
+        **({} if "haven" in own else {"horizon": int(plan.holds.sum())}),
+    }
+    return Script(RealWorld(plant | keys, start={"x": [at, at]}), plan, **own)
+
+
+def signal(low, high, rate):
+    return {"signals": {"s": {"range": [low, high], "rate": rate}}}
+
+
+def hiding(error=0.0, start=0.0):
+    return {"sensors": {"x": error, "v": {"measured": False, "start": [-start, start]}}}
+
+
 def exactly(formula, at, truth):
     """For margins too small for floats to judge: v gains the formula, from a start of no width."""
 
@@ -87,6 +113,8 @@ WIND = {"disturbances": {"w": (-1, 1)}}
 SIGNED = {"parameters": {"k": (-1, 1)}}
 ANGLE = {"wraps": ["x"], "wall": np.pi}
 THROWN = {"x": "v", "v": "u", "at": (0, 1), "action": -10}
+AT_REST = {"frame": 10 * np.eye(2)}
+HALF_BOX = {"states": {"x": [0, 1], "v": [-1, 1]}, "may_refuse": True}
 STILL = {"slides": False, "gain": 0}
 
 TRIALS = {
@@ -100,6 +128,14 @@ TRIALS = {
     "UNKNOWN_ROUND_THE_CIRCLE": mapping("x", "d", d="sin(x)", at=(3.1, 0), **ANGLE),
     "SENSOR_AT_THE_START": mapping("x"),
     "ROUNDED_START": flow("0"),
+    "SIGNAL_RATE": flown("s", **signal(-9, 9, 1)),
+    "SIGNAL_AT_REST": flown(
+        "0", haven=AT_REST, constraints=["s - x"], may_refuse=True, **signal(-1, 3, 0.5)
+    ),
+    "ROUNDED_SIGNAL": flown("100000*(s - 40)", wall=200, **signal(40, 40.001, 0)),
+    "MODEL_ERROR": flown("x", model_error=0.1),
+    "PATH_BEFORE_THE_JUMP": flown("-20*x", model_error={"x": 0.1}, time="continuous"),
+    "JUMPS_ARE_NOT_HELD": flown("x/2", at=0.1, model_error=0.1, **HALF_BOX),
     # Affine forms.
     "OPERAND_ERRORS": mapping("3*exp(x) + x"),
     "PRODUCT_BEND": mapping("x*w", **WIND),
@@ -148,6 +184,25 @@ TRIALS = {
     "HALF_TURN_IS_CHECKED": mapping("x", "u", at=(3, 0), gain=1, stages=2, **ANGLE)._replace(
         may_break=True
     ),
+    # Late and slow inputs.
+    "DELAY": flown("u", actions=[1, 2, 3, 4], u={"delay": 1}),
+    "RATE": flown("u", actions=[0, 9, 9, 9], u={"rate": 1}),
+    "RAMP": flown("x + u", actions=[0, 3, 3], holds=[1, 4, 1], u={"rate": 1}),
+    "ROUNDED_SLOT": flown("50.1", "u", gain=1e4, references=50.1, u={"delay": 1}),
+    "ROUNDED_RATE": flown("u", actions=[40.1 + 0.25, 0, 0], u={"rate": 0.25, "start": 40.1}),
+    "QUEUE_IS_THE_HAVENS": flown(
+        "x + u",
+        at=-1.0,
+        actions=[0, -0.5, 0, 0],
+        holds=[1, 2, 2, 2],
+        u={"delay": 2, "start": 1},
+        haven={"frame": np.diag([3, 1, 99, 1e-3, 1e-3]), "holds": 2, "gain": [-0.1, 0, -0.2, 0, 0]},
+    ),
+    # Hidden states.
+    "HIDDEN_START": flown("x", "v", **hiding(start=1)),
+    "SENSOR_IN_THE_OBSERVER": flown("u", gain=1, observer=np.zeros((5, 5)), **hiding(0.5)),
+    "SENSOR_IN_THE_ESTIMATE": flown("v", "v", **hiding(0.5, 1)),
+    "BOXED_ESTIMATE": flown("x", "v + w", actions=[0] * 16, **hiding(), **WIND),
     # Where a plan ends.
     "SIDES_ARE_CHECKED": held("1.2*x + u + 0.1*w", haven=STILL),
     "FACES_ARE_CHECKED": held(
@@ -174,6 +229,7 @@ TRIALS = {
 
 # These margins have a second place.
 FURTHER_TRIALS = {
+    "JUMPS_ARE_NOT_HELD": flown("x", haven=AT_REST, model_error={"x": 0.05}, may_refuse=True),
     "BOXED_GENERATORS": mapping("x + w", error=0, holds=12, **WIND),
     "SATURATION": mapping("x", "min(max(x, -0.1), 0.1)"),
 }
@@ -197,6 +253,6 @@ def test_every_margin_has_a_trial():
 )
 def test_margin_of_the_tube(name, trial):
     hiding = HIDDEN_BY.get(name, [])
-    assert not trial(COMPILED)
+    assert isinstance(trial, Script) or not trial(COMPILED)
     assert not without(hiding, trial)
     assert without([*hiding, name], trial)
