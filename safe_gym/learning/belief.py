@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -73,6 +73,8 @@ class Belief:
         self._steps.recent = Steps.stored(system, _prefixed(stored, "recent_"))
         self._steps.losses = shaped(stored.get("losses", np.zeros(2)), (2,), np.float64)
         self._steps.budget = shaped(stored.get("budget", self._steps.budget), (2,), np.int64).copy()
+        credit = stored.get("budget_of_runs", self._steps.budget_of_runs)
+        self._steps.budget_of_runs = shaped(credit, (2,), np.float64).copy()
         self._run = Run(system, _prefixed(stored, "run_"))
         self.logged_rows = stored.get("logged_rows", np.empty(0, np.uint64))
         self._steps.refutation = str(stored.get("refutation", ""))
@@ -92,6 +94,7 @@ class Belief:
             "logged_rows": self.logged_rows,
             "losses": self._steps.losses,
             "budget": self._steps.budget,
+            "budget_of_runs": self._steps.budget_of_runs,
             **{f"recent_{name}": part for name, part in self._steps.recent.to_arrays().items()},
             **{f"run_{name}": part for name, part in self._run.to_arrays().items()},
         }
@@ -108,6 +111,7 @@ class Belief:
         self, steps: Observed | Steps, origin: replay.Origin | None, is_counted: bool, lend: Lender
     ) -> Usage:
         """Learn from transitions. `lend` gives an integrator for those that need one."""
+        runs: Sequence[tuple[Run, int]] = ()
         if isinstance(steps, Observed):
             if not len(steps.actions):
                 return Usage.of()
@@ -115,8 +119,9 @@ class Belief:
                 self._steps.refutation = self._steps.refutation or refutation
                 self.revision += 1
                 return Usage.of()
+            runs = steps.runs or [(self._run, len(steps.actions))]
             steps = as_steps(self._system, steps, self._run)
-        before, usage = self.parameters.box, self._steps.add(steps, origin, lend)
+        before, usage = self.parameters.box, self._steps.add(steps, runs, origin, lend)
         self.count += usage.used * is_counted
         self.revision += bool(usage.used or (self.parameters.box != before).any())
         return usage

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,14 @@ from ..plant.system import System
 from ..plant.unknown import AnyUnknown, Unknown
 from ..support.arrays import Array
 from ..support.threads import one_blas_thread
-from . import replay
+from . import from_runs, replay
 from .confidence import PlannedSamples
 from .estimators import Estimator
 from .from_long_holds import FULL_CREDIT, FromLongHolds
-from .transitions import averaging, regressors, strips
+from .transitions import averaging, misses, regressors, strips
 from .transitions.causes import Cause, Usage, is_used
 from .transitions.long_holds import Integrator
+from .transitions.observed import Run
 from .transitions.parameters import Parameters
 from .transitions.review import Review
 from .transitions.set_membership import explain
@@ -48,28 +50,59 @@ class FromTransitions:
         self.refutation = ""  # What the transitions have shown to be false, if anything.
         self.losses = np.zeros(2)  # Of the recent terms of averages: those lost, and all.
         self.budget = np.array([FULL_CREDIT, 0])  # That of `FromLongHolds`.
+        self.budget_of_runs = np.array([from_runs.FULL_CREDIT, 0])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"losses": np.zeros(2), "budget": np.array([FULL_CREDIT, 0])} | state)
+        self.losses, self.budget = np.zeros(2), np.array([FULL_CREDIT, 0])
+        self.budget_of_runs = np.array([from_runs.FULL_CREDIT, 0])
+        vars(self).update(state)
         self.recent = Steps.stored(self._system, self.recent.to_arrays())
 
-    def add(self, steps: Steps, origin: replay.Origin | None, lend: Lender) -> Usage:
-        """Learn from transitions. `lend` is called only if they need an integrator."""
-        shape, usage, start = structure(self._system), Usage.of(), 0
+    def add(
+        self,
+        steps: Steps,
+        runs: Sequence[tuple[Run, int]],
+        origin: replay.Origin | None,
+        lend: Lender,
+    ) -> Usage:
+        """Learn from transitions. `lend` is called only if they need an integrator.
+
+        `runs` are as those of `Observed`. With none, these steps follow no earlier ones.
+        """
+        system, is_kept = self._system, ~np.isnan(steps.next_states).any(axis=1)
+        with one_blas_thread(), np.errstate(all="ignore"):
+            causes = np.full(np.count_nonzero(is_kept), Cause.SPARED)
+            if system.is_measured.all():
+                causes = self._take_singly(steps, origin, lend)
+            if structure(system).needs_runs and len(is_kept):
+                runs = runs or [(Run(system), len(is_kept))]
+                causes = np.minimum(causes, self._take_runs(steps, runs, lend)[is_kept])
+        return Usage.of(causes)._replace(has_learned=self._has_learned())
+
+    def _take_runs(self, steps: Steps, runs: Sequence[tuple[Run, int]], lend: Lender) -> Array:
+        if not self.refutation:
+            lent, budget = cache(lambda: lend(self._system)), self.budget_of_runs
+            taker = from_runs.FromRuns(self._knowledge, self._parameters, lent, budget, self._keep)
+            try:
+                return taker.take(steps, runs)
+            except AssumptionError as error:
+                self.refutation = str(error)
+        return np.full(len(steps.states), Cause.USED)
+
+    def _take_singly(self, steps: Steps, origin: replay.Origin | None, lend: Lender) -> Array:
+        """Returns a `Cause` for each step that was not lost."""
+        shape, causes, start = structure(self._system), [np.empty(0, np.intp)], 0
         while start < len(steps.states):
             size = _DIRECT_CHUNK if shape.is_direct else min(max(start, _LEAST_CHUNK), _MOST_CHUNK)
             part = slice(start, start + size)
             chunk, start = steps.take(part), start + size
-            with one_blas_thread(), np.errstate(all="ignore"):
-                if shape.averages:
-                    counts = chunk.is_averaged
-                    self._average(
-                        chunk.take(counts), origin and (origin[0], origin[1][part][counts])
-                    )
-                chunk = chunk.without_lost()
-                if len(chunk.states):
-                    usage = usage.then(Usage.of(self._take(chunk, lend)))
-        return usage._replace(has_learned=self._has_learned())
+            if shape.averages:
+                counts = chunk.is_averaged
+                self._average(chunk.take(counts), origin and (origin[0], origin[1][part][counts]))
+            chunk = chunk.without_lost()
+            if len(chunk.states):
+                causes.append(self._take(chunk, lend))
+        return np.concatenate(causes)
 
     def _has_learned(self) -> bool:
         """Whether any range or band is noticeably narrower than it was stated."""
@@ -87,10 +120,9 @@ class FromTransitions:
         """Returns a `Cause` for each step."""
         shape, count = structure(self._system), len(steps.states)
         ends = steps.states, steps.next_states, steps.error
-        if not self._system.is_measured.all():
-            return np.full(count, Cause.SPARED)
         if not shape.formulas:
             return np.where(regressors.stays_inside(self._system, *ends), Cause.USED, Cause.WALL)
+        integrate, suspects = None, steps
         try:
             review = self._take_direct(steps) if shape.is_direct else self._take_jointly(steps)
             is_late = steps.has_unknown_input(self._system) & (review.causes[-count:] != Cause.USED)
@@ -100,9 +132,13 @@ class FromTransitions:
                 is_open &= (causes != Cause.INPUT) & ~is_late
                 rows = np.flatnonzero(is_open & regressors.stays_inside(self._system, *ends))
                 if len(rows):
-                    causes[rows] = self._integrate(steps.take(rows), causes[rows], lend)
+                    integrate, suspects = lend(self._system), steps.take(rows)
+                    causes[rows] = self._integrate(suspects, causes[rows], integrate)
         except AssumptionError as error:
-            self.refutation = self.refutation or str(error)
+            if not self.refutation:
+                self.refutation = str(error)  # It must stand, whatever becomes of the diagnosis.
+                sizes = misses.of_steps(self._knowledge, suspects, integrate)
+                self.refutation += misses.in_words(self._system, sizes)
             return np.full(count, Cause.USED)
         return causes
 
@@ -138,9 +174,9 @@ class FromTransitions:
         self._keep(known, linear.take(slice(-len(steps.states), None)))
         return review
 
-    def _integrate(self, steps: Steps, causes: Array, lend: Lender) -> Array:
+    def _integrate(self, steps: Steps, causes: Array, integrate: Integrator) -> Array:
         """`causes` are those of one equation for each step. Returns the better of the two."""
-        taker = FromLongHolds(self._knowledge, self._parameters, lend(self._system), self.budget)
+        taker = FromLongHolds(self._knowledge, self._parameters, integrate, self.budget)
         result = np.where(is_used(causes), causes, Cause.SPARED)
         for rows, found, linear in taker.take(steps):
             self._keep(taker.known, linear)

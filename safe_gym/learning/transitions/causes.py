@@ -29,7 +29,8 @@ class Cause(IntEnum):
     APART = 10
     INPUT = 11
     LATE = 12
-    SPARED = 13
+    ALONE = 13
+    SPARED = 14
 
 
 # Which steps these are, and what would help.
@@ -85,6 +86,10 @@ _WORDS = {
     Cause.LATE: (
         "whose input was issued before their run began, as it has a `delay`",
         "Give unbroken runs of steps, in order, and say which begin episodes",
+    ),
+    Cause.ALONE: (
+        "that follow no other, though a hidden state shows only along a run",
+        "Give unbroken runs of steps, in order",
     ),
     Cause.SPARED: ("that were not integrated, as the bounds had stopped narrowing", ""),
 }

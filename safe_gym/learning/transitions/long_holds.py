@@ -5,9 +5,8 @@ docs/guarantee.md has the proof. The integrator is the tube's, which the shield 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -43,8 +42,31 @@ class Ends(NamedTuple):
     substeps: int  # The work that all this took.
 
 
-# It is also given the fewest substeps to take in a hold.
-Integrator = Callable[[Holds, int], Ends]
+class Hold(NamedTuple):
+    """It ends at centre + by_start dx + by_z dz + generators @ [-1, 1], if it stays in the box.
+
+    dx and dz are how far its start and z are from the middles of their ranges.
+    """
+
+    centre: Array
+    by_start: Array
+    by_z: Array
+    generators: Array
+    passed: Array  # A box round its whole path.
+
+
+class Integrator(Protocol):
+    """`substeps` is the fewest to take in a hold."""
+
+    def __call__(self, holds: Holds, substeps: int) -> Ends: ...
+
+    def from_box(
+        self, middle: Array, radius: Array, given: Array, is_slowed: Array, substeps: int
+    ) -> Hold | None:
+        """None if it cannot be bounded. `given` has the ranges of z, `held` and the point.
+
+        The rate of a hidden state that `is_slowed` is any share of what its equation says.
+        """
 
 
 class Integrated(NamedTuple):

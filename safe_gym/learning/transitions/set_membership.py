@@ -5,6 +5,8 @@ Each narrows the other, so the two take turns until neither gains much.
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 
 from ...errors import AssumptionError
@@ -34,7 +36,12 @@ def _refuted(claim: str) -> AssumptionError:
 
 
 def parameters_refuted(known: Knowledge) -> AssumptionError:
-    names = ", ".join(known.system.parameter_names)
+    system, names = known.system, ", ".join(known.system.parameter_names)
+    if hidden := ", ".join(compress(system.state_names, ~system.is_measured)):
+        among = f", with any value of {names} under [parameters]," if names else ""
+        return _refuted(
+            f"no course of {hidden}, within `start` and [states]{among or ','} explains them"
+        )
     return _refuted(f"no value within the range of {names} under [parameters] explains them all")
 
 

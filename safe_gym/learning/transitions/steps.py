@@ -16,7 +16,7 @@ from ...support.arrays import Array
 from ...support.files import shaped
 from ..gp.band import Band
 
-_STORED = ("states", "actions", "next_states", "error", "continues", "is_first")
+_STORED = ("states", "actions", "next_states", "error", "slip", "continues", "is_first")
 _UNSET = np.empty(0)  # Older pickles lack the last fields.
 
 
@@ -33,6 +33,7 @@ class Steps(NamedTuple):
     is_averaged: Array = _UNSET
     may_integrate: Array = _UNSET  # Not a log's step that was never tested for a hidden reset.
     is_first: Array = _UNSET  # Whether it surely begins an episode.
+    slip: Array = _UNSET  # How far each state may move between dt and the step's true end.
 
     @staticmethod
     def observed(
@@ -49,9 +50,9 @@ class Steps(NamedTuple):
         sensors = np.zeros((len(states), 1)) + np.pad(system.sensor_errors, (0, actions.shape[1]))
         error = sensors + rounding
         start_error = error if start_rounding is None else sensors + start_rounding
-        flags = continues, is_averaged, True, False
+        flags, slip = (continues, is_averaged, True, False), np.zeros(states.shape)
         follows, *others = (np.full(len(states), each, bool) for each in flags)
-        return Steps(states, actions, next_states, error, follows, start_error, *others)
+        return Steps(states, actions, next_states, error, follows, start_error, *others, slip)
 
     @staticmethod
     def apart(states: Array, actions: Array, next_states: Array, error: Array) -> Steps:
@@ -60,24 +61,27 @@ class Steps(NamedTuple):
             np.broadcast_to(error, (len(states), error.shape[-1])),
             np.zeros(len(states), bool),
         )
-        return Steps(states, actions, next_states, error, no, error, no, no, no)
+        return Steps(
+            states, actions, next_states, error, no, error, no, no, no, np.zeros(states.shape)
+        )
 
     @staticmethod
     def stored(system: System, arrays: Mapping[str, Array]) -> Steps:
         """From a saved shield's arrays; with none, no steps. They were averaged already."""
         count, n = len(arrays.get("states", ())), len(system.state_box)
         m = len(system.input_box) + len(system.signal_box)
-        blank = *(np.zeros((count, size)) for size in (n, m, n, n + m)), *np.zeros((2, count), bool)
-        *parts, continues, is_first = (
+        blank = [np.zeros((count, size)) for size in (n, m, n, n + m, n)]
+        blank += list(np.zeros((2, count), bool))
+        *parts, slip, continues, is_first = (
             shaped(arrays.get(key, like), like.shape, like.dtype.type)
             for key, like in zip(_STORED, blank, strict=True)
         )
-        return Steps.apart(*parts)._replace(continues=continues, is_first=is_first)
+        return Steps.apart(*parts)._replace(continues=continues, is_first=is_first, slip=slip)
 
     def to_arrays(self) -> dict[str, Array]:
-        parts = self.states, self.actions, self.next_states, self.error, self.continues
-        is_first = self.is_first if len(self.is_first) else np.zeros(len(self.states), bool)
-        return dict(zip(_STORED, (*parts, is_first), strict=True))
+        parts = self.states, self.actions, self.next_states, self.error, self.slip
+        named = zip(_STORED, (*parts, self.continues, self.is_first), strict=True)
+        return {key: part for key, part in named if part is not _UNSET}
 
     def without_lost(self) -> Steps:
         is_lost = np.isnan(self.next_states).any(axis=1)

@@ -77,16 +77,12 @@ def linearised(system: System, equations: Equations, outcome: Interval) -> Strip
     return lasting(system, result)
 
 
-def is_fleeting(system: System) -> Array:
-    """For each entry of z, whether it is drawn anew in each episode."""
-    return np.append(np.zeros(len(system.unknowns), bool), system.is_per_episode)
-
-
 def lasting(system: System, strips: Strips) -> Strips:
     """The same, with each per-episode parameter anywhere in its range, so that episodes may mix."""
     if not system.is_per_episode.any():
         return strips
-    slopes, z = strips.slopes * is_fleeting(system), strips.z
+    unknowns = strips.slopes.shape[-1] - len(system.is_per_episode)
+    slopes, z = strips.slopes * np.pad(system.is_per_episode, (unknowns, 0)), strips.z
     spread = _times(np.abs(slopes), z.width / 2 + _ROUNDING * z.magnitude)
     return strips._replace(
         slopes=strips.slopes - slopes,

@@ -1,12 +1,13 @@
 """The tube's integrator, lent to learning: where one hold ends, as a function of what is learned.
 
-docs/guarantee.md has the proof, under "Long holds".
+docs/guarantee.md has the proof, under "Long holds" and "Runs".
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache
+from fractions import Fraction
+from functools import cached_property, lru_cache
 from itertools import compress
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from ...expressions.formula import Formula
 from ...expressions.graph import ZERO, Node, apply, variable
 from ...learning.transitions.causes import Cause
-from ...learning.transitions.long_holds import Ends, Holds
+from ...learning.transitions.long_holds import Ends, Hold, Holds
 from ...plant.system import System
 from ...support.arrays import Array
 from .proof import margins, tape
@@ -62,22 +63,27 @@ def _bare(system: System) -> Model:
 
 
 @lru_cache(maxsize=8)
-def _open_loop(system: System) -> tuple[Model, Array, Array]:
+def _open_loop(system: System, is_for_runs: bool) -> tuple[Model, Array, Array]:
     """The plant with no law, goal or closed wall; and the matrices to its states, and back.
 
     Those states are the `slow_sums`, its parameters are all that is learned, and its constraints
     are the plant's walls. The inputs, the signals, the point, the shares and the disturbances
-    may jump.
+    may jump. Along runs the states are the plant's own, and each hidden one's rate is multiplied
+    by a *pace*. The paces are the last variables, and may jump too.
     """
     roles, whole, n = system.roles, _bare(system), len(system.roles.states)
     added = range(len(roles.names), len(roles.names) + n + len(roles.unknowns))
     order = [*roles.states, *roles.learned, *roles.inputs, *roles.signals]
     order += [*added, *roles.disturbances]
-    forth, back = slow_sums(system)
+    paces = range(added.stop, added.stop + np.count_nonzero(~system.is_measured) * is_for_runs)
+    order += paces
+    forth, back = 2 * [np.eye(n, dtype=int) * Fraction(1)] if is_for_runs else slow_sums(system)
     unknowns = {place: _unknown(system, index) for index, place in enumerate(roles.unknowns)}
     states = dict(enumerate(_sums(back, [variable(axis) for axis in roles.states])))
     sums = map(Formula, _sums(forth, [rate.node for rate in system.rates]))
     rates = [rate.collected.replacing(unknowns).replacing(states) for rate in sums]
+    for axis, pace in zip(np.flatnonzero(~system.is_measured), paces, strict=False):
+        rates[axis] = Formula(rates[axis].node * variable(pace))
     mixed = np.flatnonzero(np.count_nonzero(forth, axis=1) + np.count_nonzero(back, axis=1) > 2)
     inner = system.state_box + np.outer(system.precision[:n] / 2, [1, -1])
     walls = [
@@ -87,7 +93,7 @@ def _open_loop(system: System) -> tuple[Model, Array, Array]:
     operations, first_rate = tape.record(order, rates, constraints)
 
     forth, back = forth.astype(float), back.astype(float)
-    box = np.concatenate([system.variable_box, np.tile([-1.0, 1.0], (len(added), 1))])
+    box = np.concatenate([system.variable_box, np.tile([-1.0, 1.0], (len(added) + len(paces), 1))])
     middle, half = forth @ box[:n].mean(axis=1), np.abs(forth) @ np.ptp(box[:n], axis=1) / 2
     box[mixed] = np.column_stack([middle - half, middle + half])[mixed]
     variables = np.zeros(len(order), whole.variables.dtype)
@@ -113,40 +119,85 @@ def _open_loop(system: System) -> tuple[Model, Array, Array]:
     return model, forth, back
 
 
+class _Bench:
+    """One model, and the arrays with which `verify` takes it through one hold."""
+
+    def __init__(self, system: System, is_for_runs: bool) -> None:
+        model, self.forth, self.back = _open_loop(system, is_for_runs)
+        self.model = model._replace(variables=model.variables.copy())
+        self.work = Workspace.of(model)
+        self.start, self.plan, self._nowhere = (np.zeros(1, of)[0] for of in (START, PLAN, HAVEN))
+        self.plan.holds[0] = self.plan.stages = self.plan.length = 1
+        self.start.count = 0 if is_for_runs else model.states
+
+    def verdict(self, model: Model) -> int:
+        return verify(model, self.work, self.start, self.plan, self._nowhere)[0]
+
+
 class TubeIntegrator:
     """It has arrays of its own, so each thread needs one."""
 
     def __init__(self, system: System) -> None:
-        model, self._forth, self._back = _open_loop(system)
-        self._model = model._replace(variables=model.variables.copy())
-        self._work = Workspace.of(model)
-        self._start, self._plan, self._nowhere = (np.zeros(1, of)[0] for of in (START, PLAN, HAVEN))
-        self._plan.holds[0], self._plan.stages, self._start.count = 1, 1, model.states
+        self._system = system
+
+    @cached_property
+    def _for_holds(self) -> _Bench:
+        return _Bench(self._system, False)
+
+    @cached_property
+    def _for_runs(self) -> _Bench:
+        return _Bench(self._system, True)
+
+    def from_box(
+        self, middle: Array, radius: Array, given: Array, is_slowed: Array, substeps: int
+    ) -> Hold | None:
+        # The hold is one stage, so that it is carried to its end even if it may reach a wall.
+        bench, n, is_hidden = self._for_runs, len(middle), ~self._system.is_measured
+        model, work = bench.model._replace(substeps=substeps), bench.work
+        lows, highs = model.variables["low"], model.variables["high"]
+        lows[n : n + len(given)], highs[n : n + len(given)] = given.T
+        lows[len(lows) - np.count_nonzero(is_hidden) :] = ~is_slowed[is_hidden]
+        bench.start["centre"][:n], bench.start["radius"][:n] = middle, radius
+        if bench.verdict(model) == BROKEN:
+            return None
+        tube, carried = work.tubes[0], model.carried
+        generators = work.generators[:, : tube["columns"]]
+        if not np.isfinite(sizes := tube["radius"][:n]).all():
+            return None
+        reach = generators.diagonal()[n:carried]
+        return Hold(
+            tube["centre"][:n].copy(),
+            generators[:n, :n] / radius,
+            generators[:n, n:carried] / np.where(reach > 0, reach, np.inf),
+            np.hstack([generators[:n, carried:], np.diag(4 * margins.ROUNDING * sizes)]),
+            np.column_stack([tube["least"][:n], tube["most"][:n]]),
+        )
 
     def __call__(self, holds: Holds, substeps: int) -> Ends:
         # A hold is cut into stages, as one with many substeps would make them needlessly short.
         # Their number is a power of 2, so that they add up to dt exactly.
-        self._plan.length = stages = 2 ** ((substeps.bit_length() + 1) // 2)
-        model = self._model._replace(substeps=-(-substeps // stages), dt=self._model.dt / stages)
+        bench = self._for_holds
+        bench.plan.length = stages = 2 ** ((substeps.bit_length() + 1) // 2)
+        model = bench.model._replace(substeps=-(-substeps // stages), dt=bench.model.dt / stages)
         work, start, (count, n), carried = (
-            self._work,
-            self._start,
+            bench.work,
+            bench.start,
             holds.points.shape,
             model.carried,
         )
         lows = np.hstack([holds.z.low, holds.held.low, holds.points])
         highs = np.hstack([holds.z.high, holds.held.high, holds.points])
         given, tube = model.variables[n : n + lows.shape[1]], work.tubes[0]
-        middles = holds.start.middle @ self._forth.T
-        spokes = self._forth * holds.start.width[:, None] / 2
-        roundings = margins.ROUNDING * holds.start.magnitude @ np.abs(self._forth).T
+        middles = holds.start.middle @ bench.forth.T
+        spokes = bench.forth * holds.start.width[:, None] / 2
+        roundings = margins.ROUNDING * holds.start.magnitude @ np.abs(bench.forth).T
         centres, generators = np.zeros((count, carried)), np.zeros((count, carried, carried))
         causes, spent = np.full(count, Cause.USED), 0
         for row in range(count):
             given["low"], given["high"] = lows[row], highs[row]
             start.centre[:n], start.radius[:n] = middles[row], roundings[row]
             start.spokes[:n, :n] = spokes[row]
-            verdict, _ = verify(model, work, start, self._plan, self._nowhere)
+            verdict = bench.verdict(model)
             spent += max(tube.steps, substeps)
             if verdict != SAFE:
                 is_wide = not (tube.radius[:n] < _WIDE * model.variables["scale"][:n]).all()
@@ -156,7 +207,7 @@ class TubeIntegrator:
                 generators = np.pad(generators, ((0, 0), (0, 0), (0, missing)))
             centres[row] = tube.centre[:carried]
             generators[row, :, : tube.columns] = work.generators[:, : tube.columns]
-        return Ends(*_solved_for_states(centres, generators, self._back), causes, spent)
+        return Ends(*_solved_for_states(centres, generators, bench.back), causes, spent)
 
 
 def _solved_for_states(
