@@ -23,16 +23,20 @@ from .transitions.observed import Run
 from .transitions.observer import Observer, Trace, Window, common, is_empty
 from .transitions.parameters import Parameters, cuts_of
 from .transitions.steps import Knowledge, Steps
+from .transitions.structure import structure
 
 # Work is counted in calls of the integrator, for a small plant: what a shield starts with, what
 # each step earns, and what is at hand again once the bounds narrow.
-FULL_CREDIT, _CREDIT_OF_A_STEP, _CREDIT_AFTER_A_GAIN = 16_000.0, 1 / 16, 2000.0
+FULL_CREDIT, _CREDIT_OF_A_STEP, _CREDIT_AFTER_A_GAIN = 6000.0, 1 / 32, 2000.0
+_CREDIT_TO_MONITOR = 1000.0  # The most, where nothing can be learned.
 _READINGS_IN_A_WINDOW, _SHORTEST, _LONGEST = 128, 12, 48
 _WINDOWS_IN_A_STRETCH = 8  # Each starts from the box that the one before it left.
 _STEPS_BETWEEN_LOOKS = 8  # At a run that comes one step at a time.
 _SUBSTEPS, _FINE_SUBSTEPS = 8, 64
 _MOST_TURNS, _WORTH_A_TURN, _GAIN = 6, 0.5, 0.8  # Shares of a width.
 _SAMPLED_WINDOWS, _SAMPLED_STEPS, _FINEST_SPAN = 2, 24, 0.001
+# A search is paid for apart. It goes on for so much work after such a gain, and so much in all.
+_PATIENCE, _PROGRESS, _LONGEST_SEARCH = 1000.0, 0.95, 6000.0
 
 
 class _Stretch(NamedTuple):
@@ -48,6 +52,10 @@ class _Study(NamedTuple):
 
 def window_length(system: System) -> int:
     return int(np.clip(_READINGS_IN_A_WINDOW // system.is_measured.sum(), _SHORTEST, _LONGEST))
+
+
+def _hull(boxes: list[Array]) -> Array:
+    return np.column_stack([np.min(boxes, axis=0)[:, 0], np.max(boxes, axis=0)[:, 1]])
 
 
 def _stretches(system: System, steps: Steps, runs: Sequence[tuple[Run, int]]) -> Iterator[_Stretch]:
@@ -95,14 +103,16 @@ class FromRuns:
     def take(self, steps: Steps, runs: Sequence[tuple[Run, int]]) -> Array:
         """Returns a `Cause` for each step."""
         budget, count = self._budget, len(steps.states)
-        has_doubled = int(budget[1]).bit_length() < int(budget[1] + count).bit_length()
+        # Each time the steps have grown fourfold.
+        is_due = int(budget[1]).bit_length() // 2 < int(budget[1] + count).bit_length() // 2
         budget += _CREDIT_OF_A_STEP * count, count
-        budget[0] = min(budget[0], FULL_CREDIT)
+        can_learn = structure(self._system).formulas
+        budget[0] = min(budget[0], FULL_CREDIT if can_learn else _CREDIT_TO_MONITOR)
         causes = np.full(count + 1, Cause.SPARED)  # The last is for the steps that were waiting.
         stretches = list(_stretches(self._system, steps, runs))
         for turn, index in enumerate(spread_order(len(stretches))):
             causes[stretches[index].rows] = self._take_stretch(stretches[index])
-            if has_doubled and turn + 1 == min(len(stretches), 2 * _SAMPLED_WINDOWS):
+            if is_due and turn + 1 == min(len(stretches), 2 * _SAMPLED_WINDOWS):
                 self._search()
         return causes[:-1]
 
@@ -210,9 +220,10 @@ class FromRuns:
         sample = [Window(steps.take(slice(_SAMPLED_STEPS)), start) for _, (steps, start) in best]
         if sum(len(window.steps.states) for window in sample) < _SHORTEST:
             return
-        left, floor = [box], self._budget[0] / 2
+        left, hull, credit = [box], box, self._budget[0]
+        floor, deadline = credit - _LONGEST_SEARCH, credit - _PATIENCE
         ends = [(axis, side) for axis in np.flatnonzero(self._lasting) for side in (0, 1)]
-        while ends and self._budget[0] > floor:
+        while ends and self._budget[0] > max(floor, deadline):
             axis, side = end = ends.pop(0)
             # Of those that reach equally far, the newest, which is the smallest.
             reach = np.array([piece[axis, side] * (2 * side - 1) for piece in left])
@@ -220,14 +231,16 @@ class FromRuns:
             spans = pieces.lasting_spans(system, left[outermost])
             if spans.max() < _FINEST_SPAN:
                 continue
-            halves = pieces.halves(left.pop(outermost), spans.argmax())
-            left += [
-                part for half in halves if (part := self._explaining(sample, half)) is not None
-            ]
-            if not left:
+            parts = map(
+                partial(self._explaining, sample),
+                pieces.halves(left.pop(outermost), spans.argmax()),
+            )
+            if not (left := left + [part for part in parts if part is not None]):
                 raise self._refuted(*sample)
             ends.append(end)
-        hull = np.column_stack([np.min(left, axis=0)[:, 0], np.max(left, axis=0)[:, 1]])
+            if (np.ptp(_hull(left), axis=1) < _PROGRESS * np.ptp(hull, axis=1)).any():
+                hull, deadline = _hull(left), self._budget[0] - _PATIENCE
+        hull, self._budget[0] = _hull(left), credit
         self._parameters.narrow(hull)
         self._known = self._known._replace(parameters=self._parameters.box)
         if (np.ptp(hull, axis=1) < _GAIN * np.ptp(box, axis=1)).any():

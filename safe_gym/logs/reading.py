@@ -113,13 +113,13 @@ def _steps(variables: Variables, trust_prior: bool) -> Steps:
     *tries, last = _LEEWAYS[:1] if trust_prior else _LEEWAYS
     for leeway in tries:
         with suppress(WrongModelError):
-            steps = read_steps(variables, leeway)
+            steps = read_steps(variables, leeway, is_for_fit=True)
             # With resets marked, the few steps that still fail are the very extremes to be found.
             is_marked = not variables.table.marks.keys().isdisjoint(("episode", "run", "done"))
             if is_marked and not structure(variables.system).is_direct:
-                return read_steps(variables, leeway * _LEEWAYS[1])
+                return read_steps(variables, leeway * _LEEWAYS[1], is_for_fit=True)
             return steps
-    return read_steps(variables, last)
+    return read_steps(variables, last, is_for_fit=not trust_prior)
 
 
 def _require_some(tallies: list[Tally]) -> None:
@@ -137,6 +137,8 @@ def feed(shield: Shield, log: Log) -> list[Tally]:
         known, tallies, has_old_rows = shield.logged_rows, [], False
         for samples in kinds:
             is_old, is_match = repeats.among(samples.fingerprints, known)
+            if isinstance(samples, Steps) and not shield.system.is_measured.all():
+                is_old = repeats.in_stretches(is_match)  # Chance matches would break the runs.
             is_new, tally = ~is_old, samples.tally.copy()
             tally.skip(samples.rows[is_old], "that the shield has had from an earlier log")
             if isinstance(samples, Steps):
@@ -161,7 +163,11 @@ def _teach_steps(
     continues = steps.continues & np.append(False, is_new[:-1])
     parts = steps.states, steps.actions, steps.next_states, steps.precision, continues
     observed = Transitions.observed(shield.system, *(each[is_new] for each in parts))
-    observed = observed._replace(may_integrate=steps.may_integrate[is_new])
+    observed = observed._replace(
+        may_integrate=steps.may_integrate[is_new],
+        is_first=steps.is_first[is_new],
+        slip=steps.slip[is_new],
+    )
     if (starts := steps.starts) is not None:
         is_averaged = starts.is_averaged & ~within_copy(starts, steps.rows[is_match])
         starts = starts._replace(is_averaged=is_averaged)
@@ -190,7 +196,8 @@ def _with_lost(system: System, used: Transitions, rows: Array, starts: Starts) -
     places, is_given = np.searchsorted(starts.rows, rows), starts.is_averaged.copy()
     every.next_states[places], every.error[places] = used.next_states, used.error
     every.continues[places], is_given[places] = used.continues, True
-    every.may_integrate[places] = used.may_integrate
+    every.may_integrate[places], every.is_first[places] = used.may_integrate, used.is_first
+    every.slip[places] = used.slip
     return every.take(is_given)
 
 
@@ -208,5 +215,8 @@ def _note_losses(system: System, steps: Transitions, tally: Tally) -> None:
 
 def _teach_measurements(shield: Shield, samples: Measurements) -> None:
     bias = np.where(np.isnan(samples.values), np.inf, samples.bias)
-    states, values = np.array(samples.states, order="C"), np.nan_to_num(samples.values)
+    states, values = (
+        np.array(samples.states[:, shield.system.is_measured], order="C"),
+        np.nan_to_num(samples.values),
+    )
     shield.take_measurements(states, np.ascontiguousarray(values), None, bias)

@@ -36,6 +36,15 @@ def cart(**changes):
     return plant | changes
 
 
+def as_map(plant):
+    steps = {name: f"{name} + {plant['dt']}*({rate})" for name, rate in plant["dynamics"].items()}
+    return plant | {"time": "discrete", "dynamics": steps}
+
+
+def hidden(low, high):
+    return {"measured": False, "start": [low, high]}
+
+
 def _is_per_episode(plant):
     return np.array(["varies" in each for each in plant.get("parameters", {}).values()], bool)
 
@@ -102,3 +111,18 @@ def holds_truth(shield, steps):
 def shares(shield):
     """Each range's width, over that which was stated."""
     return np.ptp(ranges_of(shield), axis=1) / np.ptp(shield.system.parameter_box, axis=1)
+
+
+def as_columns(plant, steps, marks=("episode",), has_next=False):
+    """A log of these steps. `marks` may have "episode" and "step"."""
+    system, places = System(**plant), np.arange(len(steps.actions))
+    columns = dict(zip(system.observation_names, steps.observations.T, strict=True))
+    columns |= dict(zip(system.input_names, steps.actions.T, strict=True))
+    if has_next:
+        names = (f"next_{name}" for name in system.observation_names)
+        columns |= dict(zip(names, steps.next_observations.T, strict=True))
+    known = {
+        "episode": np.cumsum(steps.is_first),
+        "step": places - np.maximum.accumulate(places * steps.is_first),
+    }
+    return columns | {mark: known[mark].astype(float) for mark in marks}

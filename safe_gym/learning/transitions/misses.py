@@ -84,15 +84,23 @@ def of_steps(known: Knowledge, steps: Steps, integrate: Integrator | None) -> Ar
 
 
 def by_trial(system: System, is_explained: Callable[[Array], bool]) -> Array:
-    """The one equation whose miss would be least, given a test of what is added to each."""
-    widths, shares = np.ptp(system.state_box, axis=1), []
+    """The one equation whose miss would be least, given a test of what is added to each.
+
+    If no one will do, it is the same share of every state's range.
+    """
+    widths = np.ptp(system.state_box, axis=1)
     if is_explained(0 * widths):
         return np.zeros(len(widths))
-    for unit in np.diag(widths):
+
+    def least_share(unit: Array) -> float:
         low, high = -float(_DECADES), 0.0
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
             low, high = (low, middle) if is_explained(unit * 10**middle) else (middle, high)
-        shares.append(10**high)
-    best = int(np.argmin(shares))
-    return np.asarray(np.eye(len(widths))[best] * widths * shares[best] * (shares[best] < 1))
+        return float(10**high)
+
+    for units in (np.diag(widths), widths[None]):
+        shares = list(map(least_share, units))
+        if min(shares) < 1:
+            return np.asarray(units[np.argmin(shares)] * min(shares))
+    return np.zeros(len(widths))

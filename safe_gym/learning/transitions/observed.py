@@ -102,7 +102,8 @@ def signals_in_holds(
     """
     middle, change = first, system.signal_rates * system.dt * (system.time == "continuous")
     if system.time == "continuous" and not structure(system).averages:
-        middle, change = (first + last) / 2, change / 2
+        is_seen = ~np.isnan(last)
+        middle, change = np.where(is_seen, (first + last) / 2, first), change / (1 + is_seen)
     low, high = (
         np.clip(middle + side * (change + error), *system.signal_box.T) for side in (-1, 1)
     )

@@ -22,7 +22,7 @@ _KEPT_GENERATORS = 3  # Of a hold's own, for each state. The others are boxed.
 
 
 class Window(NamedTuple):
-    """Steps that follow each other. `box` holds the states where they begin, then the parameters."""
+    """Steps that follow each other. `box` holds the states at their start, and the parameters."""
 
     steps: Steps
     box: Array

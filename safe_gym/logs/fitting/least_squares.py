@@ -35,7 +35,7 @@ class StepFit(NamedTuple):
     effects: Array  # Of q on the next state, as (N, n, q).
     residuals: Array  # The next state, less its prediction.
     blur: Array  # How much of a residual the readings' errors can explain.
-    bend: Array  # How far the disturbances' effects may be from linear.
+    bend: Array  # How far the disturbances' effects may be from linear, and from constant.
     scatter: Array  # For each state, the residuals' usual size.
     errors: Array  # For each parameter, its standard error.
 
@@ -47,6 +47,14 @@ def among_uncertain(system: System, role: range) -> slice:
     )
 
 
+def turning(system: System, slopes: Array, effects: Array) -> Array:
+    """About what disturbances do if they turn round within a hold, given their steady `effects`.
+
+    `slopes` are those of the next state by this one.
+    """
+    return np.asarray((slopes @ effects - effects) / 4 * (system.time == "continuous"))
+
+
 def _changes(function: Callable[[Array], Array], at: Array, nudges: Array) -> Array:
     """What nudging each column of `at` does, on a new last axis."""
     base = function(at)
@@ -56,7 +64,7 @@ def _changes(function: Callable[[Array], Array], at: Array, nudges: Array) -> Ar
     return changes
 
 
-class _Model:
+class Terms:
     """q at a point is `middle` plus features times coefficients, in units of the stated ranges."""
 
     def __init__(self, system: System, points: Array) -> None:
@@ -102,7 +110,7 @@ def fit_steps(
         boxes = map(Interval.of, (states, actions, ends))
         points = system.wrapped(dwelling_points(prior_knowledge(system), *boxes))
     some = np.unique(np.linspace(0, len(states) - 1, _FITTED_ROWS).astype(int))
-    model = _Model(system, points[some])
+    model = Terms(system, points[some])
     features, nudge = model.features(points[some]), share * model.unit
     # Measurements are linear in the coefficients: each of these is (matrix, values).
     direct = [
@@ -152,7 +160,7 @@ def fit_steps(
     for _ in range(_ROUNDS if len(c) else 0):  # The weights follow the residuals.
         c = least_squares(weighted, c, jacobian, args=(scatter(c),), max_nfev=15, ftol=1e-5).x
     sizes, every = scatter(c), slice(None)
-    errors = _standard_errors(jacobian(c, sizes), weighted(c, sizes), len(some), n)
+    errors = standard_errors(jacobian(c, sizes), weighted(c, sizes), len(some), n)
 
     values = model.values(model.features(points), c)
     error = steps.precision + np.pad(system.sensor_errors, (0, actions.shape[1]))
@@ -169,19 +177,24 @@ def fit_steps(
     for push in np.diag(model.unit)[among_uncertain(system, system.roles.disturbances)]:
         bent = (predict(values + w, every) - predicted - effects / nudge @ w for w in (push, -push))
         bend += np.fmax(*map(np.abs, bent))
+        bend += np.abs(
+            turning(
+                system, carried[..., :n] / error[:, None, :n], (effects / nudge @ push)[..., None]
+            )
+        )[..., 0]
     return StepFit(
         points,
         values,
         effects=effects / nudge,
         residuals=system.difference(ends, predicted),
-        blur=error[:, :n] + np.abs(carried).sum(axis=2),
+        blur=error[:, :n] + system.model_error + np.abs(carried).sum(axis=2),
         bend=bend,
         scatter=sizes[:n],
         errors=(errors * model.unit[model.owner])[is_parameter],
     )
 
 
-def _standard_errors(jacobian: Array, residuals: Array, steps: int, states: int) -> Array:
+def standard_errors(jacobian: Array, residuals: Array, steps: int, states: int) -> Array:
     """A disturbance may last, so whole stretches of the log are also taken as one sample each."""
     influence = np.linalg.pinv(jacobian, rcond=1e-14)
     pulls = (influence * residuals)[:, : steps * states].reshape(len(influence), states, steps)

@@ -11,6 +11,11 @@ from .least_squares import StepFit, among_uncertain
 
 Ranges = tuple[dict[str, object], list[str]]
 
+UNEXPLAINED = "The model, as stated, does not explain the log"
+_MISFIT = "which nothing stated explains"
+
+# How far an estimate may pass the end of a stated range, as shares: by chance, and by rounding.
+_CHANCE, _EXACT = 0.1, 1e-4
 _STANDARD_ERRORS, _LEAST_SHARE = 5.0, 0.02
 _WIDER = 0.25  # Of a disturbance's range, at each end.
 _WEAK = 0.25  # Of the usual information. A step with less says too little of a term.
@@ -36,22 +41,49 @@ def unknown_values(fit: StepFit, index: int) -> Array:
     return np.asarray(fit.values[:, index] + (effects * residuals).sum(axis=1) / information)
 
 
-def parameter_ranges(system: System, fit: StepFit) -> Ranges:
+def _beyond(name: str, stated: list[float], needed: Array) -> str:
+    values = " to ".join(dict.fromkeys(f"{end:.3g}" for end in needed))
+    return (
+        f"{UNEXPLAINED}: it needs {name} = {values}, outside its stated range {stated}. Correct "
+        "the model, and take the range here only if the stated one was a guess."
+    )
+
+
+def _inside(ends: list[float], stated: list[float]) -> list[float]:
+    return [min(max(end, stated[0]), stated[1]) for end in ends]
+
+
+def parameter_ranges(system: System, best: Array, errors: Array) -> Ranges:
+    """`best` has each one's least and greatest estimate, which differ only between episodes."""
     ranges: dict[str, object] = {}
     notes = []
-    best = fit.values[0, among_uncertain(system, system.roles.parameters)]
-    for name, (low, high), value, error in zip(
-        system.parameter_names, system.parameter_box.tolist(), best, fit.errors, strict=True
-    ):
-        half = max(_STANDARD_ERRORS * error, _LEAST_SHARE * max(abs(value), (high - low) / 2))
-        if value - half < low and high < value + half:
-            ranges[name] = [low, high]
-            notes.append(f"The log does not narrow {name}, so its range is as stated.")
-            continue
-        ends = np.array([value - half, value + half])
-        if low * high > 0 and low * value > 0:  # It may be a divisor, so it keeps its sign.
-            ends = np.sign(value) * np.maximum(np.sign(value) * ends, abs(value) / 4)
-        ranges[name] = _outward(*ends)
+    for index, (name, error) in enumerate(zip(system.parameter_names, errors, strict=True)):
+        low, high = stated = system.parameter_box[index].tolist()
+        values, size = best[index], np.abs(best[index]).max()
+        half = max(_STANDARD_ERRORS * error, _LEAST_SHARE * max(size, (high - low) / 2))
+        ends = values + np.array([-half, half])
+        if (
+            low * high > 0 and (low * values > 0).all()
+        ):  # It may be a divisor, so it keeps its sign.
+            ends = np.sign(low) * np.maximum(np.sign(low) * ends, np.abs(values).min() / 4)
+        excess = max(low - values[0], values[1] - high)
+        if values[0] - half < low and high < values[1] + half and excess < _STANDARD_ERRORS * error:
+            found = stated
+            if not system.is_per_episode[index]:
+                notes.append(f"The log does not narrow {name}, so its range is as stated.")
+        elif excess > min(error, _CHANCE * (high - low)) + _EXACT * max(size, high - low):
+            found = _outward(*ends)
+            notes.append(_beyond(name, stated, values))
+        else:
+            found = _inside(_outward(*ends), stated)
+        if system.is_per_episode[index]:
+            found = [min(found[0], low), max(found[1], high)]
+            seen = f" These had about {values[0]:.3g} to {values[1]:.3g}."
+            seen *= bool(error < _CHANCE * (high - low))
+            notes.append(f"{name} is drawn for each episode, so no log narrows it.{seen}")
+        ranges[name] = (
+            {"range": found, "varies": "episode"} if system.is_per_episode[index] else found
+        )
     return ranges, notes
 
 
@@ -67,6 +99,10 @@ def _times(matrices: Array, vectors: Array) -> Array:
     return np.asarray(np.einsum("nij,nj->ni", matrices, vectors))
 
 
+def is_unexplained(notes: list[str]) -> bool:
+    return any(UNEXPLAINED in note or _MISFIT in note for note in notes)
+
+
 def disturbance_ranges(system: System, fit: StepFit) -> Ranges:
     effects, readers = _readers(system, fit)
     seen = fit.values[:, among_uncertain(system, system.roles.disturbances)] + _times(
@@ -77,17 +113,21 @@ def disturbance_ranges(system: System, fit: StepFit) -> Ranges:
     notes = []
     for index, name in enumerate(system.disturbance_names):
         rows = _is_telling(((effects[..., index] / fit.scatter) ** 2).sum(axis=1))
-        ends = system.disturbance_box[index].tolist()
+        ends = stated = system.disturbance_box[index].tolist()
         if rows.any():
-            ends, note = _range(name, ends, seen[rows, index], blur[rows, index])
+            own, vague = seen[rows, index], blur[rows, index]
+            ends, note = _range(name, stated, own, vague)
             notes += note
+            if system.is_zero_mean[index]:
+                ends = [-(size := max(map(abs, ends))), size]
+            needed = np.array([(own + vague).min(), (own - vague).max()])
+            if max(stated[0] - needed[0], needed[1] - stated[1]) > _CHANCE * np.ptp(stated):
+                notes.append(_beyond(name, stated, np.sort(needed)))
+            else:
+                ends = _inside(ends, stated)
         else:
             notes.append(f"No step shows {name}, so its range is as stated.")
-        if system.is_zero_mean[index]:
-            size = max(map(abs, ends))
-            ranges[name] = {"range": [-size, size], "zero_mean": True}
-        else:
-            ranges[name] = ends
+        ranges[name] = {"range": ends, "zero_mean": True} if system.is_zero_mean[index] else ends
     return ranges, notes + _unexplained(system, fit, effects, readers)
 
 
@@ -125,6 +165,6 @@ def _unexplained(system: System, fit: StepFit, effects: Array, readers: Array) -
     per = system.dt if system.time == "continuous" else 1.0
     return [
         f"dynamics.{system.state_names[axis]} is off by up to {left[:, axis].max() / per:.2g}, "
-        "which nothing stated explains. Add a disturbance or a sensor error, or correct it."
+        f"{_MISFIT}. Add a disturbance or a sensor error, or correct it."
         for axis in np.flatnonzero(is_off)
     ]

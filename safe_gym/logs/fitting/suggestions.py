@@ -7,6 +7,7 @@ import numpy as np
 
 from ...errors import SafeGymError
 from ...learning.transitions import regressors
+from ...learning.transitions.steps import Steps as Transitions
 from ...learning.transitions.structure import structure
 from ...plant.system import System
 from ...plant.unknown import AnyUnknown, Unknown
@@ -14,9 +15,10 @@ from ...support.arrays import Array
 from ...support.threads import one_blas_thread
 from ..reading import Log
 from ..selection.steps import Steps
-from . import prediction, ranges
+from . import lags, prediction, ranges
+from .along_runs import fit_runs
 from .hyperparameters import fit_unknown, spread, stand_in
-from .least_squares import fit_steps
+from .least_squares import among_uncertain, fit_steps
 
 _FEWEST_ROWS, _MOST_ROWS, _MOST_CANDIDATES, _MOST_STEPS = 10, 400, 200_000, 50_000
 _STEPS_TO_PROBE = 1000
@@ -84,18 +86,51 @@ def _from_steps(
             found = len(steps.rows) if steps else 0
             raise SafeGymError(f"a fit needs {_FEWEST_ROWS} transitions; found {found}")
         return [Suggestion((), {}, [f"Only transitions can show {names}."])] if names else []
+    if structure(system).needs_runs:
+        return _from_runs(system, steps)
+    is_known = ~Transitions.apart(
+        steps.states, steps.actions, steps.next_states, steps.precision
+    ).has_unknown_input(system)
+    if np.count_nonzero(is_known) < _FEWEST_ROWS:
+        raise SafeGymError(
+            f"a fit needs {_FEWEST_ROWS} transitions whose input is known; with this `delay`, runs "
+            f"as short as these have {np.count_nonzero(is_known)}"
+        )
+    steps = _taken(steps, is_known)
     if np.count_nonzero(steps.may_integrate) >= _FEWEST_ROWS:  # The others may hide resets.
         steps = _taken(steps, steps.may_integrate)
     few = _thinned(steps, _STEPS_TO_PROBE)
     stiff_rows = prediction.stiff_rows(system, few.states, few.actions)
-    fit = fit_steps(system, _thinned(steps, stiff_rows or _MOST_STEPS), samples, stiff_rows > 0)
+    fitted = _thinned(steps, stiff_rows or _MOST_STEPS)
+    fit = fit_steps(system, fitted, samples, stiff_rows > 0)
     for index, (_, values) in enumerate(samples):
         if len(values) < _FEWEST_ROWS:
             (samples[index],) = _columns(fit.points, ranges.unknown_values(fit, index)[:, None])
+    best = np.tile(fit.values[0, among_uncertain(system, system.roles.parameters)], (2, 1)).T
     tables = [
-        Suggestion(("parameters",), *ranges.parameter_ranges(system, fit)),
+        Suggestion(("parameters",), *ranges.parameter_ranges(system, best, fit.errors)),
         Suggestion(("disturbances",), *ranges.disturbance_ranges(system, fit)),
     ]
+    if any(ranges.is_unexplained(table.notes) for table in tables):
+        tables[0].notes.extend(lags.notes(system, fitted, fit))
+    return _worth_printing(system, tables)
+
+
+def _from_runs(system: System, steps: Steps) -> list[Suggestion]:
+    """The ranges, for a plant with hidden states or per-episode parameters."""
+    fit = fit_runs(system, steps)
+    found, notes = ranges.parameter_ranges(system, fit.parameters, fit.errors)
+    if names := ", ".join(system.disturbance_names):
+        notes.append(f"The range of {names} is taken as stated, as no single step shows it.")
+    notes += [
+        f"{ranges.UNEXPLAINED}: a step ends with {system.state_names[axis]} off by up to "
+        f"{fit.misses[axis]:.2g}. Add a disturbance or a sensor error, or correct [dynamics]."
+        for axis in np.flatnonzero(fit.misses)
+    ]
+    return _worth_printing(system, [Suggestion(("parameters",), found, notes)])
+
+
+def _worth_printing(system: System, tables: list[Suggestion]) -> list[Suggestion]:
     tables = [table for table in tables if table.entries or table.notes]
     if not (tables or system.unknowns):
         raise SafeGymError("this plant has nothing to fit, and its dynamics explain the log")
@@ -106,6 +141,9 @@ def _unknown(
     system: System, stated: AnyUnknown, states: Array, values: Array, has_noise: bool
 ) -> Suggestion:
     """Without `has_noise`, the values' scatter is not that of a measurement."""
+    if len(values) < _FEWEST_ROWS and structure(system).needs_runs:
+        note = f"No single step shows {stated.name}, and it is not measured, so it is as stated."
+        return Suggestion(("unknowns", stated.name), stated.to_table(system.state_names), [note])
     if len(values) < _FEWEST_ROWS:
         raise SafeGymError(
             f"a fit needs {_FEWEST_ROWS} rows that measure {stated.name} inside the state box; "

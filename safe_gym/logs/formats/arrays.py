@@ -185,10 +185,10 @@ def _columns(array: Named, system: System) -> list[Named]:
 
 def _block_names(name: str, system: System) -> tuple[str, ...]:
     return {
-        "states": system.state_names,
+        "states": system.observation_names,
         "measurements": system.unknown_names,
         "actions": system.input_names,
-        "next_states": next_names(system),
+        "next_states": next_names(system.observation_names),
     }.get(name, ())
 
 

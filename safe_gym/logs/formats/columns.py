@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import compress
 from numbers import Integral
 from typing import NamedTuple
 
@@ -56,8 +57,18 @@ class Layout(NamedTuple):
     is_series: bool  # Whether each row's step ends at the row below.
 
 
-def next_names(system: System) -> tuple[str, ...]:
-    return tuple(f"next_{name}" for name in system.state_names)
+def next_names(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(f"next_{name}" for name in names)
+
+
+def measured_states(system: System) -> tuple[str, ...]:
+    return tuple(compress(system.state_names, system.is_measured))
+
+
+def acting_signals(system: System) -> tuple[str, ...]:
+    """The others need no column, since no step depends on them."""
+    used = {index for row in system.dynamics for index in row.variables}
+    return tuple(compress(system.signal_names, map(used.__contains__, system.roles.signals)))
 
 
 class Wanted:
@@ -65,21 +76,27 @@ class Wanted:
 
     def __init__(self, system: System, renamed: ColumnMap, every_kind: bool) -> None:
         self.system, self._every_kind = system, every_kind
-        self._series = system.state_names + system.input_names
+        states, signals = measured_states(system), acting_signals(system)
+        self._series, self._next = states + signals + system.input_names, next_names(states)
+        self._next_signals = next_names(signals)  # They are read if they are there.
         # An unknown with no `noise` is never measured, so its column may be missing.
         sensed = tuple(each.name for each in system.unknowns if each.noise is not None)
-        self._measured = system.state_names + (sensed or system.unknown_names)
-        self._names = self._series + system.unknown_names + next_names(system)
+        self._measured = states + (sensed or system.unknown_names)
+        self._names = self._series + system.unknown_names + self._next + self._next_signals
         if not isinstance(renamed, Mapping):
             raise SafeGymError('columns: must map names to columns, such as {"p": "position"}')
         for name, column in renamed.items():
-            if name not in (known := (*self._names, *MARKS)):
+            if name in system.state_names and name not in states:
+                raise SafeGymError(f"columns: {name} is not measured, so no column of it is read")
+            if name not in (known := (*self._names, *system.signal_names, *MARKS)):
                 raise SafeGymError(f"columns: unknown name {name!r}. {suggestion(name, known)}")
             if not isinstance(column, str | Integral | None) or isinstance(column, bool):
                 raise SafeGymError(
                     f"columns: {name} must map to a column's name or number, or to None"
                 )
         self._renamed = {name: None if to is None else str(to) for name, to in renamed.items()}
+        for name in set(system.signal_names) - set(signals):
+            self._renamed.pop(name, None)
         self.numbers = {
             name: int(to) for name, to in self._renamed.items() if to and _NUMBER.fullmatch(to)
         }
@@ -96,8 +113,8 @@ class Wanted:
         found = self._variables(headings)
         marks, unit = self._marks(headings, found)
         stepped = self._series
-        if not found.keys().isdisjoint(next_names(self.system)):
-            stepped += next_names(self.system)
+        if not found.keys().isdisjoint(self._next):
+            stepped += self._next
         kinds = [self._measured, stepped] if self.system.unknown_names else [stepped]
         lost = [name for name, to in self._renamed.items() if to and name not in found | marks]
         lost = [name for name in lost if needs_marks or name in self._names]
@@ -111,8 +128,10 @@ class Wanted:
                 self._closest = ((len(found), words), texts, lacks)
             return None
         chosen = complete if self._every_kind else complete[:1]
-        rank = (self._measured, self._series + next_names(self.system), stepped).index(chosen[0])
+        rank = (self._measured, self._series + self._next, stepped).index(chosen[0])
         variables = {name: found[name] for names in chosen for name in names}
+        if self._series + self._next in chosen:
+            variables |= {name: found[name] for name in self._next_signals if name in found}
         if self.system.unknowns and not rank:
             variables |= {name: found[name] for name in self.system.unknown_names if name in found}
         if len(set(variables.values())) < len(variables):
@@ -122,7 +141,7 @@ class Wanted:
 
     def miss(self) -> SafeGymError:
         """Why no header that `find` was shown would do."""
-        layouts = (self._measured, self._series + next_names(self.system), self._series)
+        layouts = (self._measured, self._series + self._next, self._series)
         wanted = "; or else ".join(
             ", ".join(names) for names in layouts[not self.system.unknowns :]
         )

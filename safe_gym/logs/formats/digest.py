@@ -20,12 +20,15 @@ _SCRAMBLE = 0x1E3779B97F4A7C15
 
 def digest(table: Table, system: System, options: Mapping[str, object]) -> str:
     """`options` are the user's own settings for reading; they join the hash only if given."""
-    blocks = (system.state_names, system.unknown_names, system.input_names, next_names(system))
+    seen = system.observation_names
+    blocks = (seen, system.unknown_names, system.input_names, next_names(seen))
     states, unknowns, inputs, after = (
         [table.variables[name] for name in names if name in table.variables] for names in blocks
     )
     parts = [_side_by_side(block) for block in (states, unknowns, inputs, after) if block]
-    if unknowns and (inputs or len(unknowns) < len(system.unknowns)):  # Format 1 read no such log.
+    is_new_kind = seen != system.state_names or system.delays.any() or system.is_per_episode.any()
+    # Format 1 read no such log.
+    if is_new_kind or (unknowns and (inputs or len(unknowns) < len(system.unknowns))):
         parts += table.marks.values()
     elif states[0].places is not None and unknowns:
         parts.append(_summaries(unknowns) + system.prior_slopes @ _summaries(states))

@@ -29,6 +29,14 @@ def episode_ends(table: Table) -> Array:
     return ends
 
 
+def episode_starts(table: Table) -> Array:
+    """The rows that surely follow a reset. A log may begin, or resume, long after one."""
+    marks = table.marks
+    if "step" not in marks or marks.keys().isdisjoint(("episode", "done")):
+        return np.zeros(len(table.is_cut), bool)
+    return np.asarray((marks["step"] == 0) & np.append(True, episode_ends(table)[:-1]))
+
+
 def durations(table: Table, dt: float, is_chained: Array, ends: Array) -> Array:
     """NaN where a stamp is missing. A row that the next does not continue is taken to last dt."""
     marks, result = table.marks, np.full(len(ends), dt)

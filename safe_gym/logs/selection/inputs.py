@@ -1,12 +1,16 @@
-"""The inputs that a log's plant really held."""
+"""The inputs that a log's plant really held, and the signals that acted with them."""
 
 import numpy as np
 
 from ...errors import SafeGymError
+from ...learning.transitions import observed
+from ...learning.transitions.structure import structure
+from ...plant.system import System
 from ...support.arrays import Array
 from .variables import Block, Variables, require_mostly_inside
 
 _MOST_UNLISTED = 0.1
+_MOST_FAST = 0.12  # Of the steps. Fewer may be resets that nothing marks.
 
 
 def read_inputs(variables: Variables) -> tuple[Block, Array]:
@@ -26,6 +30,46 @@ def read_inputs(variables: Variables) -> tuple[Block, Array]:
         held.error[:, axis] = np.where(low <= high, (high - low) / 2, 0.0)
     require_mostly_inside(values, system.input_names, system.input_box, "input bounds")
     return held, is_beyond.any(axis=1)
+
+
+def delayed(system: System, issued: Block, leads_on: Array, is_first: Array) -> Block:
+    """What acted at each row. `leads_on` marks the rows that surely step to the next."""
+    if not system.delays.any():
+        return issued
+    continues = np.append(False, leads_on[:-1]) & ~is_first
+    both, rows = np.stack([issued.values, issued.error], axis=1), np.arange(len(leads_on))
+    acted = observed.issued_before(system, both, continues, is_first, rows, system.delays)
+    return Block(acted[:, 0], acted[:, 1], issued.digits)
+
+
+def read_signals(
+    variables: Variables, durations: Array, is_step: Array
+) -> tuple[Block, Array, Array]:
+    """Each signal over each row's step; the rows with one out of range; those with one too fast."""
+    system, (first, last) = variables.system, variables.signals()
+    if not system.signal_names:
+        return first, *np.zeros((2, len(durations)), bool)
+    late = np.nan_to_num(np.abs(durations - system.dt))[:, None] * system.signal_rates
+    error = np.maximum(first.error, system.signal_error)
+    require_mostly_inside(
+        first.values, system.signal_names, system.signal_box, "signals' ranges", error
+    )
+    both = np.fmax(error, last.error) + late
+    is_outside, is_fast = observed.broken_signals(system, first.values, last.values, both)
+    counts = np.count_nonzero(is_fast[is_step], axis=0)
+    if counts.max() > max(_MOST_FAST * np.count_nonzero(is_step), 2):
+        worst = int(counts.argmax())
+        change = np.nanmax(np.abs(last.values - first.values)[is_step, worst])
+        raise SafeGymError(
+            f"signals.{system.signal_names[worst]} breaks its rate in {counts[worst]:,} of "
+            f"{np.count_nonzero(is_step):,} steps: it changes by up to {change / system.dt:.3g} in "
+            f"a unit of time, and its rate is {system.signal_rates[worst]:g}. Raise that, or mark "
+            "short episodes by a column"
+        )
+    # An average is planned from the start of a step, and takes nothing from its end.
+    error = error if structure(system).averages else both
+    values, spread = observed.signals_in_holds(system, first.values, last.values, error)
+    return Block(values, spread, first.digits), is_outside.any(axis=1), is_fast.any(axis=1)
 
 
 def _candidates(listed: Array, logged: Array, margin: Array) -> tuple[Array, Array]:

@@ -57,6 +57,7 @@ def reach(
     is_impossible, slip = np.zeros(len(durations), bool), np.zeros(after.values.shape)
     of_state, of_input = np.split(system.precision, [len(system.state_names)])
     of_state = of_state + system.sensor_errors
+    of_input = np.pad(of_input, (0, len(system.signal_names)))
     if not (system.unknowns and structure(system).is_direct):
         of_state += (leeway - 1) * _UNDECLARED * np.ptp(system.state_box, axis=1)
     for rows in _chunks(len(durations)):
@@ -77,7 +78,9 @@ def reach(
             reached, late = start + speed * lasted, abs(lasted - system.dt)
             slip[rows] = np.where(late, speed.magnitude, 0.0) * late
         miss = np.abs(system.difference(end.middle, reached.middle))
-        is_impossible[rows] = (miss > (end.width + reached.width) / 2).any(axis=1)
+        is_impossible[rows] = (miss > (end.width + reached.width) / 2 + system.model_error).any(
+            axis=1
+        )
     return is_impossible, slip
 
 
@@ -118,7 +121,7 @@ def clashes(
 
     This shows a reset that lands within the reach of the prior. `error` includes the sensors'.
     """
-    if not (system.unknowns and structure(system).formulas):
+    if not (system.unknowns and structure(system).formulas and system.is_measured.all()):
         return np.zeros(len(states) - 1, bool)
     parts = [
         regressors.measure(system, states[rows], actions[rows], next_states[rows], error[rows])

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...learning.from_measurements import hidden_arguments
 from ...plant.system import System
 from ...support.arrays import Array
 from . import repeats, thinning
@@ -32,6 +33,11 @@ def read_measurements(variables: Variables, needs_noise: bool) -> Measurements:
         if needs_noise and unknown.noise is None and unknown.name in variables.table.variables:
             values[:] = np.nan
             tally.notes.append(f"Give unknowns.{unknown.name}.noise, to use its measurements")
+        elif (hidden := hidden_arguments(system, unknown)) and not np.isnan(values).all():
+            values[:] = np.nan
+            tally.notes.append(
+                f"Measurements of {unknown.name} cannot be placed, as {hidden[0]} is not measured"
+            )
     if tally.notes:
         tally.skip(_has_none(~np.isnan(readings.values)), "with no reading of a stated noise")
     tally.skip(variables.table.is_cut, "cut short")

@@ -128,6 +128,14 @@ def merged(*prints: Array) -> Array:
     return np.delete(joined, np.flatnonzero(joined[1:] == joined[:-1]))
 
 
+def in_stretches(is_match: Array) -> Array:
+    """The matches that are too many in a row to be chance."""
+    if not is_match.any():
+        return is_match
+    stretch = np.ones(min(_STRETCH, len(is_match)), bool)
+    return np.asarray(scipy.ndimage.binary_opening(is_match, stretch))
+
+
 def _copies(is_match: Array, is_crowded: Array) -> Repeats:
     """In a crowd, dropping each match would keep only the rare values, and so distort the noise.
 
@@ -135,6 +143,5 @@ def _copies(is_match: Array, is_crowded: Array) -> Repeats:
     """
     if not is_match.any():
         return Repeats(is_match, is_match)
-    stretches = scipy.ndimage.binary_opening(is_match, np.ones(min(_STRETCH, len(is_match)), bool))
-    is_copy = np.where(is_crowded, scipy.ndimage.binary_dilation(stretches), is_match)
+    is_copy = np.where(is_crowded, scipy.ndimage.binary_dilation(in_stretches(is_match)), is_match)
     return Repeats(is_copy, is_match)

@@ -12,7 +12,7 @@ from ...learning.transitions.structure import require_measurable, structure
 from ...plant.system import System
 from ...support.arrays import Array
 from . import clock, jumps, repeats
-from .inputs import read_inputs
+from .inputs import delayed, read_inputs, read_signals
 from .starts import Starts, ends_on_time
 from .tally import Tally
 from .variables import Block, Variables
@@ -26,12 +26,14 @@ _SLIP_OF_A_RUN = 0.1  # Of a reading's error.
 
 class Steps(NamedTuple):
     rows: Array  # Where each starts in the table.
-    states: Array
-    actions: Array
+    states: Array  # A hidden one is within its precision of the middle of its range.
+    actions: Array  # The inputs that acted, after any delay, and then the signals.
     next_states: Array
-    precision: Array  # Of each state, then each input. The sensors' error comes on top.
+    precision: Array  # Of each state, then each action. The sensors' error comes on top.
     continues: Array  # Whether each starts at the very instant that the one above ended.
     may_integrate: Array  # Whether each was tested for a jump by the integrator.
+    is_first: Array  # Whether each surely begins an episode.
+    slip: Array  # How far each state may move between dt and the step's true end.
     fingerprints: Array
     starts: Starts | None  # Only if the plant's steps are averaged.
     tally: Tally
@@ -41,7 +43,7 @@ class WrongModelError(SafeGymError):
     """Too many steps are impossible for them to be resets."""
 
 
-def read_steps(variables: Variables, leeway: float = 1.0) -> Steps:
+def read_steps(variables: Variables, leeway: float = 1.0, is_for_fit: bool = False) -> Steps:
     """A step is impossible if it needs more than `leeway` times the stated ranges."""
     system, table = variables.system, variables.table
     require_measurable(system)
@@ -52,30 +54,53 @@ def read_steps(variables: Variables, leeway: float = 1.0) -> Steps:
         is_chained = _is_chained(system, before, after)
     durations = clock.durations(table, system.dt, is_chained, ends)
     variables.require_inside(whole_turns=True)
-    held, is_saturated = read_inputs(variables)
+    issued, is_saturated = read_inputs(variables)
     tally.skip(table.is_cut, "cut short")
     if not variables.has_next:
         tally.skip(np.array([-1]), "at the end of the series")
     tally.skip(ends & is_chained, "across a reset")
-    is_empty = before.is_empty | held.is_empty | after.is_empty | np.isnan(durations)
-    tally.skip(is_empty, "with an empty cell")
-    tally.skip(np.abs(durations / system.dt - 1) > clock.MOST_JITTER, "across a gap in time")
+    is_gap = np.abs(durations / system.dt - 1) > clock.MOST_JITTER
+    signals, is_beyond, is_fast = read_signals(variables, durations, tally.kept & ~is_gap)
+    is_empty = before.is_empty | issued.is_empty | signals.is_empty | after.is_empty
+    tally.skip(is_empty | np.isnan(durations), "with an empty cell")
+    tally.skip(is_gap, "across a gap in time")
     variables.skip_outside(tally, before, after)
     tally.skip(is_saturated, "with an input outside its bounds")
-    steps = tally.used
+    tally.skip(is_beyond, "with a signal outside its range")
+    tally.skip(is_fast, "at a jump of a signal, taken for a reset")
+    is_first = clock.episode_starts(table)
+
+    def acted(is_step: Array) -> Block:
+        """A row that is no step may hide a reset, so no action is followed across it."""
+        inputs = delayed(system, issued, is_step & is_chained, is_first)
+        return (
+            Block(*map(np.hstack, zip(inputs, signals, strict=True)))
+            if signals.values.size
+            else inputs
+        )
+
+    steps, held = tally.used, acted(tally.kept)
     are_ties = _ties(variables, before, held, after, tally.kept)
+    # A coarse sensor often ties. Skipping those steps would break every run, and bias a fit.
+    if is_for_fit or not system.is_measured.all():
+        are_ties &= system.is_measured & (system.sensor_errors == 0)
     tally.skip(_is_held(are_ties, is_chained, tally.kept), "with a held state")
     follows_tie = _follows_tie(are_ties, before, is_chained)
-    every_start, every_input = before, held
+    every_start, is_step = before, tally.kept.copy()
 
     rows = np.flatnonzero(tally.kept)
     variables.note_coarse(tally, before, system.state_names, system.state_box)
-    variables.note_coarse(tally, held, system.input_names, system.input_box)
-    before, held, after = before.at(rows), held.at(rows), after.at(rows)
+    variables.note_coarse(tally, issued, system.input_names, system.input_box)
+    before, after = before.at(rows), after.at(rows)
+    if system.delays.any():  # Look for resets first, or the steps after each would fail too.
+        unaided = acted(np.zeros(tally.rows, bool)).at(rows)
+        is_step[rows] = ~jumps.reach(system, before, unaided, after, durations[rows], leeway)[0]
+    held = acted(is_step).at(rows)
     is_impossible, slip = jumps.reach(system, before, held, after, durations[rows], leeway)
-    error = np.hstack([np.maximum(before.error, after.error + slip), held.error])
-    error = np.maximum(error, system.precision)
-    sensed = error + np.pad(system.sensor_errors, (0, len(system.input_names)))
+    least = np.pad(system.precision, (0, len(system.signal_names)))
+    of_states = np.maximum(before.error, after.error + slip)
+    error = np.maximum(np.hstack([of_states, held.error]), least)
+    sensed = error + np.pad(system.sensor_errors, (0, held.values.shape[1]))
     arrays = (before.values, held.values, after.values)
     is_far, is_tested = jumps.long_reach(system, Transitions.apart(*arrays, sensed), leeway)
     is_impossible |= is_far
@@ -87,17 +112,25 @@ def read_steps(variables: Variables, leeway: float = 1.0) -> Steps:
     unseen = round(is_far.sum() * (~is_tested).sum() / max(is_tested.sum(), 1))
     is_jump = _resets(variables, is_impossible, clash, unseen, steps, is_chained.mean() > 0.5)
     tally.skip(rows[is_jump], "at a jump that the model cannot make, taken for a reset")
-    is_inside = regressors.stays_inside(system, before.values, after.values, sensed)
+    is_step[rows[is_jump]] = False
+    every_input = acted(is_step)
+    if system.delays.any():
+        held = every_input.at(rows)
+        error = np.maximum(np.hstack([of_states, held.error]), least)
+    margins = sensed[:, : len(system.state_names)] * system.is_measured
+    is_inside = regressors.stays_inside(system, before.values, after.values, margins)
     tally.skip(rows[~is_inside], "within rounding of the edge of the box")
 
     prints = repeats.fingerprints(before, system.state_box, after, system.state_box)
     (is_copy, is_match), _ = repeats.within(prints)
+    if not system.is_measured.all():  # Readings that recur need not be the same states.
+        is_copy = repeats.in_stretches(is_match)
     tally.skip(rows[is_copy], "that repeat an earlier row")
     kept = tally.kept[rows]
-    states, actions, next_states = (each[kept] for each in arrays)
+    states, actions, next_states = (each.values[kept] for each in (before, held, after))
     continues = np.append(False, follows & kept[:-1])[: len(rows)][kept]
     error = error[kept]
-    if kept.any() and not structure(system).is_direct:
+    if kept.any() and not structure(system).is_direct and system.is_measured.all():
         continues, error = _in_steady_runs(system, continues, error, slip[kept])
     starts = None
     if structure(system).averages:
@@ -108,11 +141,11 @@ def read_steps(variables: Variables, leeway: float = 1.0) -> Steps:
         start, action = every_start.at(begun), every_input.at(begun)
         # The clock's last slip stands in for the next, which is not known yet.
         last_slip = np.pad(slip, ((1, 0), (0, 0)))[np.searchsorted(rows, begun)]
-        precision = np.maximum(np.hstack([start.error + last_slip, action.error]), system.precision)
+        precision = np.maximum(np.hstack([start.error + last_slip, action.error]), least)
         compared = tally.kept[rows] | is_match
         parts = begun, start.values, action.values, precision, is_averaged[begun]
         starts = Starts(*parts, rows[compared], is_match[compared])
-    flags = continues, is_tested[kept]
+    flags = continues & ~is_first[rows[kept]], is_tested[kept], is_first[rows[kept]], slip[kept]
     return Steps(
         rows[kept], states, actions, next_states, error, *flags, prints[kept], starts, tally
     )
@@ -127,7 +160,7 @@ def _in_steady_runs(
     """
     budget = _SLIP_OF_A_RUN * (system.sensor_errors + error[:, : slip.shape[1]].min(axis=0))
     spent = np.floor(np.cumsum((slip / budget).max(axis=1)))
-    charge = np.pad(np.minimum(budget, slip.sum(axis=0)) / 2, (0, len(system.input_names)))
+    charge = np.pad(np.minimum(budget, slip.sum(axis=0)) / 2, (0, error.shape[1] - slip.shape[1]))
     return continues & (np.diff(spent, prepend=0) == 0), error + charge
 
 

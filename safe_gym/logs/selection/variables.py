@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import SafeGymError
 from ...plant.system import System
 from ...support.arrays import Array, positive, suggestion
-from ..formats.columns import next_names
+from ..formats.columns import acting_signals, measured_states, next_names
 from ..formats.table import Table
 from . import rounding
 from .tally import Tally
@@ -37,7 +37,7 @@ class Block(NamedTuple):
 
 
 def stated_precision(system: System, precision: Precision) -> dict[str, float]:
-    names = system.state_names + system.input_names + system.unknown_names
+    names = system.observation_names + system.input_names + system.unknown_names
     if precision is None:
         return {}
     if not isinstance(precision, Mapping):
@@ -54,13 +54,33 @@ def stated_precision(system: System, precision: Precision) -> dict[str, float]:
 class Variables:
     def __init__(self, table: Table, system: System, precision: Mapping[str, float]) -> None:
         self.table, self.system, self._precision = table, system, precision
-        self.has_next = table.variables.keys() >= set(next_names(system))
+        self.has_next = table.variables.keys() >= set(next_names(measured_states(system)))
         self.has_inputs = table.variables.keys() >= set(system.input_names)
         self.has_unknowns = not table.variables.keys().isdisjoint(system.unknown_names)
         # Where the plant moves the states, only a sensor can put them on a lattice.
         is_series = self.has_inputs and not self.has_next
-        states = self._block(system.state_names, "state", is_series)
+        states = self._states(system.state_names, is_series)
         self._as_logged, self.states = states.values, self._wrapped(states)
+
+    def _states(self, names: Sequence[str], is_sensed: bool) -> Block:
+        """A hidden state is within its error of the middle of its range."""
+        block, hidden = self._block(names, "state", is_sensed), ~self.system.is_measured
+        _fill(block, hidden, self.system.state_box)
+        return block
+
+    def signals(self) -> tuple[Block, Block]:
+        """At each row, and at its step's end if the log has that. An idle one may be anything."""
+        system, acting = self.system, acting_signals(self.system)
+        first, last = (
+            self._block(names, "input", is_sensed=False)
+            for names in (system.signal_names, next_names(system.signal_names))
+        )
+        _fill(
+            first,
+            np.array([name not in acting for name in system.signal_names], bool),
+            system.signal_box,
+        )
+        return first, last if self.has_next else _following(first)
 
     def _wrapped(self, states: Block) -> Block:
         return states._replace(values=self.system.wrapped(states.values))
@@ -73,10 +93,8 @@ class Variables:
 
     def next_states(self) -> Block:
         if self.has_next:
-            return self._wrapped(self._block(next_names(self.system), "state", is_sensed=True))
-        following = Block(*(np.roll(each, -1, axis=0) for each in self.states))
-        following.values[-1] = np.nan
-        return following
+            return self._wrapped(self._states(next_names(self.system.state_names), is_sensed=True))
+        return _following(self.states)
 
     def _block(self, names: Sequence[str], role: rounding.Role, is_sensed: bool) -> Block:
         """A variable that has no column is empty throughout."""
@@ -117,22 +135,35 @@ class Variables:
         for end in ends:
             tally.skip(~system.in_box(end.values), "outside the state box")
         for end in ends:
-            inside = system.in_box(end.values - end.error) & system.in_box(end.values + end.error)
+            error = end.error * system.is_measured
+            inside = system.in_box(end.values - error) & system.in_box(end.values + error)
             tally.skip(~inside, "within rounding of the edge of the box")
         for end in ends if system.sensor_errors.any() else ():
-            error = end.error + system.sensor_errors
+            error = end.error * system.is_measured + system.sensor_errors
             inside = system.in_box(end.values - error) & system.in_box(end.values + error)
             tally.skip(~inside, "within a sensor's error of the edge of the box")
 
     def note_coarse(self, tally: Tally, block: Block, names: Sequence[str], box: Array) -> None:
         for name, error, width in zip(names, block.error.T, np.ptp(box, axis=1), strict=True):
             coarse = error[error > _COARSE * width]
-            if name not in self._precision and len(coarse) > tally.rows / 4:
+            is_read = name in self.table.variables and name not in self._precision
+            if is_read and len(coarse) > tally.rows / 4:
                 tally.notes.append(
                     f"Rounding leaves {name} known only to +-{np.median(coarse):.2g} in "
                     f"{len(coarse):,} rows. If it is finer, say so with `precision`, or "
                     f"--log-precision {name}=ERROR"
                 )
+
+
+def _following(block: Block) -> Block:
+    following = Block(*(np.roll(each, -1, axis=0) for each in block))
+    following.values[-1] = np.nan
+    return following
+
+
+def _fill(block: Block, columns: Array, box: Array) -> None:
+    block.values[:, columns], block.digits[:, columns] = box[columns].mean(axis=1), 0.0
+    block.error[:, columns] = np.ptp(box[columns], axis=1) / 2
 
 
 def require_mostly_inside(

@@ -1,6 +1,7 @@
 """Learning under signals, `model_error`, per-episode parameters and delays."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from safe_gym import AssumptionError, SafeGymError, System
 from safe_gym.agents.wrappers.teacher import Teacher
 from safe_gym.learning.transitions import observed, regressors, strips
 
-from cases.recorded_episodes import cart, holds_truth, recorded, shares, taught
+from cases.recorded_episodes import as_map, cart, holds_truth, recorded, shares, taught
 from cases.stiff_plants import Learner
 
 pytestmark = pytest.mark.filterwarnings("error:Learning can use")
@@ -26,11 +27,6 @@ LOADED = cart(
     dynamics={"x": "v", "v": "k*u - c*v"},
 )
 GUST = {"w": {"range": [-0.3, 0.3], "zero_mean": True}}
-
-
-def as_map(plant):
-    steps = {name: f"{name} + {plant['dt']}*({rate})" for name, rate in plant["dynamics"].items()}
-    return plant | {"time": "discrete", "dynamics": steps}
 
 
 def stiff(plant):
@@ -161,3 +157,16 @@ def test_a_teacher_keeps_each_copys_actions_apart():
 def test_bad_arguments_are_named(options, words):
     with pytest.raises(SafeGymError, match=words):
         Learner(System(**WINDY)).observe_transitions(*recorded(WINDY, length=2)[:3], **options)
+
+
+@pytest.mark.parametrize("variant", [dict, as_map, stiff])
+@pytest.mark.parametrize("batch", [10, 1000])
+def test_an_alarm_names_the_equation_and_the_size_of_its_miss(variant, batch):
+    steps = recorded(variant(cart(model_error={"v": 1e-4})), episodes=2)
+    shield = Learner(System(**variant(cart())))
+    for first in range(0, len(steps.actions), batch):
+        shield.observe_transitions(*steps.take(slice(first, first + batch))[:3])
+    with pytest.raises(AssumptionError, match="`model_error`") as alarm:
+        shield.certify()
+    ((name, size),) = re.findall(r"dynamics\.(\w+) by ([^ ,]+)", str(alarm.value))
+    assert name == "v" and 3e-5 < float(size) < 2e-4
