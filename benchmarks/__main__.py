@@ -21,6 +21,7 @@ STUDIES = (
     "ordinary_plants",
     "drawn_plants",
     "transitions",
+    "runs",
     "predictive",
     "tube_costs",
 )

@@ -60,6 +60,7 @@ def _hull(boxes: list[Array]) -> Array:
 
 def _stretches(system: System, steps: Steps, runs: Sequence[tuple[Run, int]]) -> Iterator[_Stretch]:
     most, end = _WINDOWS_IN_A_STRETCH * window_length(system), 0
+    is_hidden = not system.is_measured.all()
     for run, count in runs:
         rows, end = np.arange(end, end + count), end + count
         own, box = (
@@ -70,6 +71,8 @@ def _stretches(system: System, steps: Steps, runs: Sequence[tuple[Run, int]]) ->
         rows = np.append(np.full(len(run.waiting.states), -1), rows)
         run.forget(system)
         for first, last in pairwise([0, *np.flatnonzero(~own.continues[1:]) + 1, len(rows)]):
+            if last - first == 1 and last < len(rows) and is_hidden and not own.is_first[first]:
+                continue
             is_lost = bool(np.isnan(own.next_states[last - 1]).any())
             for start in range(first, last - is_lost, most):
                 part = slice(start, min(start + most, last - is_lost))
@@ -109,6 +112,8 @@ class FromRuns:
         can_learn = structure(self._system).formulas
         budget[0] = min(budget[0], FULL_CREDIT if can_learn else _CREDIT_TO_MONITOR)
         causes = np.full(count + 1, Cause.SPARED)  # The last is for the steps that were waiting.
+        if not self._system.is_measured.all():
+            causes[:-1][~(steps.continues | np.append(steps.continues[1:], False))] = Cause.ALONE
         stretches = list(_stretches(self._system, steps, runs))
         for turn, index in enumerate(spread_order(len(stretches))):
             causes[stretches[index].rows] = self._take_stretch(stretches[index])
@@ -132,7 +137,7 @@ class FromRuns:
                 causes[part] = Cause.ALONE
             elif is_dripping and size % _STEPS_BETWEEN_LOOKS and size not in (1, 2, 4):
                 causes[part] = Cause.USED
-            elif self._budget[0] < size * self._price:
+            elif self._budget[0] < length * self._price:  # Or short windows would use it all.
                 if run is not None:
                     run.forget(self._system)
                 break

@@ -69,7 +69,7 @@ class FromTransitions:
 
         `runs` are as those of `Observed`. With none, these steps follow no earlier ones.
         """
-        system, is_kept = self._system, ~np.isnan(steps.next_states).any(axis=1)
+        system, is_kept = self._system, ~np.isnan(steps.next_states.sum(axis=1))
         with one_blas_thread(), np.errstate(all="ignore"):
             causes = np.full(np.count_nonzero(is_kept), Cause.SPARED)
             if system.is_measured.all():

@@ -108,6 +108,13 @@ def holds_truth(shield, steps):
     return bool(((low <= steps.parameters) & (steps.parameters <= high)).all())
 
 
+def holds_unknowns(shield, world, random):
+    x = random.uniform(*world.box.T, (500, len(world.box)))
+    low, high = shield.bounds(x[:, : len(world.names)])
+    truth = np.reshape(list(world.unknowns(x).values()), (-1, len(x))).T
+    return bool(((low <= truth) & (truth <= high)).all())
+
+
 def shares(shield):
     """Each range's width, over that which was stated."""
     return np.ptp(ranges_of(shield), axis=1) / np.ptp(shield.system.parameter_box, axis=1)

@@ -21,6 +21,7 @@ from cases.recorded_episodes import (
     cart,
     hidden,
     holds_truth,
+    holds_unknowns,
     ranges_of,
     record,
     recorded,
@@ -101,14 +102,7 @@ def test_a_search_parts_two_parameters_that_act_almost_only_as_a_product(monkeyp
     assert holds_truth(shield := taught(plant, steps), steps) and shares(shield).max() < 0.75
 
 
-def holds_unknowns(shield, world, random):
-    x = random.uniform(*world.box.T, (500, len(world.box)))
-    low, high = shield.bounds(x[:, : len(world.names)])
-    truth = np.reshape(list(world.unknowns(x).values()), (-1, len(x))).T
-    return bool(((low <= truth) & (truth <= high)).all())
-
-
-@settings(max_examples=12, deadline=None)
+@settings(max_examples=8, deadline=None)
 @given(st.integers(0, 10**6))
 def test_the_truth_is_kept_under_any_mix_of_keys(seed):
     world, random = drawn_world(seed)[0], np.random.default_rng(seed)

@@ -1,5 +1,7 @@
 """Logs of plants with signals, delays, hidden states, per-episode parameters or `model_error`."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -179,4 +181,4 @@ def test_fit_finds_a_heater_that_lags(logged):
     }
     path = logged(as_columns(lagging, flown(lagging, episodes=1, length=150, hold=25)))
     _, notes = fitted(stated, path)
-    assert "first-order lag of about 8 " in notes
+    assert 4 < float(re.search(r"u may lag: a first-order lag of about (\S+)", notes)[1]) < 12

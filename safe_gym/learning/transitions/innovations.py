@@ -59,11 +59,10 @@ def _mixed(
     radius = np.abs(combined[:, len(half) :]).sum(axis=1)
     radius += np.abs(mixes) @ (slack + ROUNDING * (np.abs(rows).sum(axis=1) + np.abs(values)))
     radius += ROUNDING * np.abs(slopes) @ np.abs(middle) + 1e-300
-    parts = slopes, mixes @ values + slopes @ middle, radius
-    is_finite = np.isfinite(parts[1] + radius)
-    return np.where(is_finite[:, None], slopes, 0.0), *(
-        np.where(is_finite, p, 0.0) for p in parts[1:]
-    )
+    value = mixes @ values + slopes @ middle
+    is_void = ~np.isfinite(value + radius)
+    slopes[is_void] = value[is_void] = radius[is_void] = 0.0
+    return slopes, value, radius
 
 
 def on_parameters(trace: Trace, mixes: Array) -> Strips:

@@ -50,9 +50,10 @@ class Steps(NamedTuple):
         sensors = np.zeros((len(states), 1)) + np.pad(system.sensor_errors, (0, actions.shape[1]))
         error = sensors + rounding
         start_error = error if start_rounding is None else sensors + start_rounding
-        flags, slip = (continues, is_averaged, True, False), np.zeros(states.shape)
-        follows, *others = (np.full(len(states), each, bool) for each in flags)
-        return Steps(states, actions, next_states, error, follows, start_error, *others, slip)
+        flags = continues, is_averaged, True, False
+        follows, counts, may, no = (np.full(len(states), each, bool) for each in flags)
+        parts = error, follows, start_error, counts, may, no, np.zeros(states.shape)
+        return Steps(states, actions, next_states, *parts)
 
     @staticmethod
     def apart(states: Array, actions: Array, next_states: Array, error: Array) -> Steps:

@@ -23,6 +23,7 @@ _MOST_ROUNDS, _EVALUATIONS, _WORTH_A_ROUND = 7, 8, 0.8
 _ACCURACY, _MOST_SUBSTEPS = 1e-7, 16  # The first is a share of a state's range.
 _NUDGE, _STIFF_NUDGE = 1e-5, 1e-3
 _DEVIATION = 3**-0.5  # Of a value that is anywhere within 1 of 0.
+_FURTHEST = 2.0  # From the middle of a per-episode range, in halves of it.
 _TOO_FAR = 4.0  # A root mean square, in deviations. Errors at their very ends give 1.7.
 
 _Advance = Callable[[Array, Array, Array], Array]
@@ -67,7 +68,7 @@ def _advance_for(system: System, steps: Steps) -> tuple[_Advance, float]:
     few = slice(None, None, len(steps.rows) // 200 + 1)
     middle = system.variable_box[system.roles.uncertain].mean(axis=1)
     given = steps.states[few], np.tile(middle, (len(steps.rows[few]), 1)), steps.actions[few]
-    for substeps in 2 ** np.arange(_MOST_SUBSTEPS.bit_length()):
+    for substeps in (2**power for power in range(_MOST_SUBSTEPS.bit_length())):
         coarse, fine = (prediction.explicitly(system, *given, n * substeps) for n in (1, 2))
         if (np.abs(coarse - fine) <= _ACCURACY * np.ptp(system.state_box, axis=1)).all():
             return partial(prediction.explicitly, system, substeps=substeps), _NUDGE
@@ -160,7 +161,7 @@ class _Filter:
                     [np.zeros((count, width, read)), ahead],
                 ]
             )
-            lower = np.linalg.qr(joint.swapaxes(1, 2), "r").swapaxes(1, 2)
+            lower = np.swapaxes(np.linalg.qr(joint.swapaxes(1, 2), "r"), 1, 2)
             whitening, is_step = np.linalg.inv(lower[:, :read, :read]), rows[:, None] >= 0
             gain = lower[:, read:, :read] @ whitening
             corrected = moved + (gain @ self._misses(moved, rows)[..., None])[..., 0]
@@ -171,9 +172,14 @@ class _Filter:
         found.estimates.append(estimates)
         return found._replace(deviations=np.linalg.norm(root, axis=2))
 
-    def retuned(self, c: Array, tuned: _Gains) -> _Gains:
-        """Each piece starts from the per-episode parameters with which it ended."""
-        self._start = np.hstack([self._start[:, : self._n], tuned.estimates[-1][:, self._n :]])
+    def retuned(self, c: Array) -> _Gains:
+        """Each piece starts from the per-episode parameters with which it would end."""
+        if len(self.fleeting):
+            unit = self.terms.unit[self.fleeting]
+            ends = (
+                self.tuned(c).estimates[-1][:, self._n :].clip(-_FURTHEST * unit, _FURTHEST * unit)
+            )
+            self._start = np.hstack([self._start[:, : self._n], ends])
         return self.tuned(c)
 
     def innovations(self, c: Array, tuned: _Gains) -> tuple[Array, Array]:
@@ -199,13 +205,14 @@ def fit_runs(system: System, steps: Steps) -> RunFit:
         kalman.terms = Terms(system, np.stack(tuned.estimates[:-1], axis=1)[is_step][:, :n])
         c = np.zeros(len(kalman.terms.owner))
     terms = kalman.terms
-    doubt = np.where(np.isin(terms.owner, kalman.fleeting), 1.0, terms.doubt)
+    is_fitted = ~np.isin(terms.owner, kalman.fleeting)  # The filter finds the others.
+    doubt = terms.doubt
 
     def weighted(c: Array, tuned: _Gains, size: float) -> Array:
         return np.append(kalman.innovations(c[None], tuned)[1] / size, c / doubt)
 
     def jacobian(c: Array, tuned: _Gains, size: float) -> Array:
-        tries = c + kalman.nudge * np.eye(len(c) + 1, len(c), -1)
+        tries = c + kalman.nudge * np.eye(len(c) + 1, len(c), -1) * is_fitted
         white = kalman.innovations(tries, tuned)[1].reshape(len(tries), -1)
         return np.vstack([(white[1:] - white[0]).T / kalman.nudge / size, np.diag(1 / doubt)])
 
@@ -217,7 +224,7 @@ def fit_runs(system: System, steps: Steps) -> RunFit:
     for turn in range(_MOST_ROUNDS if len(c) else 0):  # The gains follow the estimates.
         given = tuned, scatter(c, tuned)
         c = least_squares(weighted, c, jacobian, args=given, max_nfev=_EVALUATIONS, ftol=1e-4).x
-        tuned = kalman.retuned(c, tuned)
+        tuned = kalman.retuned(c)
         if turn and not scatter(c, tuned) < _WORTH_A_ROUND * given[1]:
             break
     given, (plain, white) = (tuned, scatter(c, tuned)), kalman.innovations(c[None], tuned)

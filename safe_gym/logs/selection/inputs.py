@@ -48,7 +48,7 @@ def read_signals(
     """Each signal over each row's step; the rows with one out of range; those with one too fast."""
     system, (first, last) = variables.system, variables.signals()
     if not system.signal_names:
-        return first, *np.zeros((2, len(durations)), bool)
+        return first, np.zeros(len(durations), bool), np.zeros(len(durations), bool)
     late = np.nan_to_num(np.abs(durations - system.dt))[:, None] * system.signal_rates
     error = np.maximum(first.error, system.signal_error)
     require_mostly_inside(
@@ -69,7 +69,8 @@ def read_signals(
     # An average is planned from the start of a step, and takes nothing from its end.
     error = error if structure(system).averages else both
     values, spread = observed.signals_in_holds(system, first.values, last.values, error)
-    return Block(values, spread, first.digits), is_outside.any(axis=1), is_fast.any(axis=1)
+    is_beyond, is_jump = np.any([is_outside, is_fast], axis=2)
+    return Block(values, spread, first.digits), is_beyond, is_jump
 
 
 def _candidates(listed: Array, logged: Array, margin: Array) -> tuple[Array, Array]:
