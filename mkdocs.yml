@@ -20,6 +20,7 @@ nav:
       - tutorial.md
   - Guides:
       - assumptions.md
+      - checking.md
       - logs.md
       - ecosystem.md
       - export.md

@@ -22,6 +22,7 @@ SHORTER = {
     "train": "--steps 300 --jobs 1",
     "compare": "--steps 50 --jobs 1 --seeds 1",
     "certify": "--steps 50",
+    "check": "--steps 200",
     "audit": "--plants 2 --jobs 1",
 }
 
@@ -30,7 +31,7 @@ def run_line(line, command):
     match shlex.split(line, comments=True):
         case ["safe-gym", name, *flags]:
             code, output = command(name, *flags, *SHORTER.get(name, "").split())
-            assert code == 0, output
+            assert code == line.endswith("# Exits with 1."), output
         case ["python", "-m", "rl_zoo3.train", *flags]:
             flags = [str(ROOT / flag) if flag.startswith("examples/") else flag for flag in flags]
             zoo = [sys.executable, "-m", "rl_zoo3.train", *flags, "--n-timesteps", "2048"]

@@ -16,6 +16,7 @@ ROWS = (
     ("plant",),
     ("learning",),
     ("sets",),
+    ("checking",),
     ("certificate", "pilot", "shield_file", "shield"),
     ("logs", "export"),
     ("envs", "agents"),

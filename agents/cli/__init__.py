@@ -8,7 +8,7 @@ import typer
 
 from safe_gym import SafeGymError
 
-from . import audit, certify, comparing, evaluate, export, plant_files
+from . import audit, certify, check, comparing, evaluate, export, plant_files
 from .terminal import Warnings, complain
 from .ticker import status
 
@@ -23,6 +23,7 @@ for _command in (
     comparing.compare,
     evaluate.evaluate,
     export.export,
+    check.check,
     certify.certify,
     audit.audit,
     plant_files.new,

@@ -15,8 +15,9 @@ from ..experiments.methods import METHODS
 from ..experiments.plant import Plant
 from ..experiments.settings import DEFAULT_LAGRANGIAN_RATE, DEFAULT_PENALTY, Settings
 from ..experiments.simulator import Simulator
-from ..experiments.store import Run, Segment, Store, runs_of
+from ..experiments.store import RESULTS_FILE, Run, Segment, Store, default_folder, runs_of
 from . import options
+from .check import require_unrefuted
 from .logs import with_log
 from .terminal import complain, progress, say, show_table
 from .ticker import doing
@@ -40,6 +41,7 @@ def train(
     margins: options.Margins = "local",
     jobs: options.Jobs = None,
     out: options.Out = None,
+    check: options.Check = True,
 ) -> None:
     """Train three ways: shielded, unshielded, and behind a filter that trusts a guessed model."""
     from ..reports import cuts, figures
@@ -57,6 +59,8 @@ def train(
         construction=options.construction(beta, product, margins),
         correction_penalty=options.correction(correction_penalty),
     )
+    if check:
+        _check_first(settings, env, out or default_folder("train", settings.describe()))
     first = _first_shield(settings)
     store, ours = Store(out, "train", settings.describe()), Run("shielded", seed)
     with _completed(settings, store, jobs, None):
@@ -101,6 +105,7 @@ def compare(
     jobs: options.Jobs = None,
     scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
     out: options.Out = None,
+    check: options.Check = True,
 ) -> None:
     """Compare methods over seeds, and write a report. Repeat the command to resume."""
     from ..reports import cuts, page
@@ -125,6 +130,8 @@ def compare(
     )
     if "predictive" in settings.methods:
         predictive.require_served(settings.plant.system)
+    if check:
+        _check_first(settings, env, out or default_folder("train", settings.describe()))
     first = _first_shield(settings)
     store = Store(out, "compare", settings.describe())
     with _completed(settings, store, jobs, scheduler):
@@ -157,6 +164,13 @@ def _chosen(words: list[str] | None, plant: Plant) -> tuple[str, ...]:
         else:
             say(f"{name} is left out: {why}.")
     return tuple(chosen)
+
+
+def _check_first(settings: Settings, name: str, folder: Path) -> None:
+    """Runs that have begun go on as they were, and those with no shield need no model."""
+    is_new = not (folder / RESULTS_FILE).exists()
+    if is_new and settings.plant.can_simulate and any(METHODS[m].shield for m in settings.methods):
+        require_unrefuted(settings.plant, name)
 
 
 def _first_shield(settings: Settings) -> Shield:

@@ -32,6 +32,7 @@ LogColumn = Annotated[
     ),
 ]
 Out = Annotated[Path | None, Option(help="The output folder; by default a new one under runs/.")]
+Check = Annotated[bool, Option(help="First test the file on a few unshielded steps of a copy.")]
 Jobs = Annotated[int | None, Option(min=1, help="Processes to use; by default one a core.")]
 Correction = Annotated[str, Option(help="Reward lost for each unit of correction, or auto.")]
 Beta = Annotated[

@@ -190,8 +190,9 @@ def explore(
             taken += env.num_envs
             if taken >= min(due, steps):
                 guard.flush()
-                scout.certify()
-                growth.append((taken, shield.certify().share))
+                with guard.recorder.explaining():
+                    scout.certify()
+                    growth.append((taken, shield.certify().share))
                 due = taken + max(16, taken // 10) * min(len(shield.system.state_names), 3) ** 2
     finally:
         guard.act_with(shield)

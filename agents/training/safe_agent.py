@@ -116,8 +116,7 @@ class SafeAgent(Agent):
     def learn(self, total_timesteps: float, callback: Any = None, **options: Any) -> Self:
         """Train for this many more steps, then certify with all that they showed."""
         super().learn(total_timesteps, callback, **options)
-        self.guard.flush()
-        self.history.note_certificate(self.shield.certify())
+        self.history.note_certificate(self.guard.certify())
         return self
 
     def export(self, path: PathLike) -> list[Path]:

@@ -80,8 +80,7 @@ class ShieldKeeper(BaseCallback):
         return True
 
     def _on_training_end(self) -> None:
-        self._wrapper.guard.flush()
-        self._wrapper.shield.certify()
+        self._wrapper.guard.certify()
 
 
 class ShieldLogger(BaseCallback):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_gym import Certificate, SafeGymError, Shield, UncertifiedStateError
+from safe_gym import AssumptionError, Certificate, SafeGymError, Shield, UncertifiedStateError
 from safe_gym.certificate import at_goal
 from safe_gym.pilot import EVERY, Pilots, past_horizon
 from safe_gym.plant import maps
@@ -21,6 +21,7 @@ from . import order, precision, readings
 from .actions import Actions, ListedActions
 from .horizon import step_limits
 from .mapped_actions import actions_for
+from .recorder import Recorder
 from .staleness import StalenessWatch
 from .steering import Homing
 from .stock_physics import PhysicsWatch, watch_for
@@ -87,6 +88,7 @@ class Guard:
 
     def _make_room(self, copies: int) -> None:
         self.pilots, self.teacher = Pilots(self.shield, copies), Teacher(self.shield, copies)
+        self.recorder = Recorder(self.shield.system, copies)
         self.has_proof, self.is_refuted = np.zeros((2, copies), bool)
         self._all_have_proofs = False
         self._stale: Array | None = None  # The copies whose last reading may have been old.
@@ -104,6 +106,7 @@ class Guard:
 
     def revive(self, env: Any) -> bool:
         """For a wrapper that was unpickled. Returns whether its episodes can go on."""
+        vars(self).setdefault("recorder", Recorder(self.shield.system, len(self.has_proof)))
         if "watch" not in vars(self):  # Format 2, whose owner had no way to waive the check of dt.
             copies, simulators = len(self.has_proof), Simulators(env)
             self.check_dt, self._stale = False, None
@@ -219,11 +222,13 @@ class Guard:
         if self._physics is not None:
             self._physics.require(is_start=True)
         self.teacher.note_reset(rows)
+        self.recorder.note_reset(rows)
         self._steps[rows] = 0
         if self._queue is not None:
             self._pending[rows] = self._queue.at_start(len(states))
         if len(states) == len(self.has_proof):
-            self.teacher.end_episodes()
+            with self.recorder.explaining():
+                self.teacher.end_episodes()
         self.has_proof[rows] = self.is_refuted[rows] = self._all_have_proofs = False
         if self._acting is None:
             return
@@ -326,7 +331,8 @@ class Guard:
     def _after_loss(self, states: Array, inputs: Array, rows: Any, lost: Array) -> Array:
         self._lose(copies := np.arange(len(self.has_proof))[rows][lost])
         if self.outside == "error":
-            raise self.pilots.loss(states[lost.argmax()], self.pilots.memory[copies[0]])
+            with self.recorder.explaining():
+                raise self.pilots.loss(states[lost.argmax()], self.pilots.memory[copies[0]])
         home = partial(self._homing, self._acting or self.shield)
         homeward = np.array(list(map(home, states[lost], self.pending[copies])))
         inputs[lost] = self._slewed(homeward, copies)
@@ -387,6 +393,8 @@ class Guard:
         self, rows: Any, states: Array, inputs: Array, next_states: Any, measurements: Any
     ) -> None:
         """As `Teacher.record`."""
+        if self._stale is None:
+            self.recorder.note(rows, states, inputs, next_states)
         if not self.learn:
             return
         is_plain = self._all_have_proofs and self._stale is None
@@ -397,8 +405,12 @@ class Guard:
                 measurements = np.reshape(measurements, (len(states), -1))[known]
             states, inputs = states[known], inputs[known]
             next_states = None if next_states is None else next_states[known]
-        self.teacher.record(rows, states, inputs, next_states, measurements)
-        (self._acting or self.shield).certify_if_due()
+        try:
+            self.teacher.record(rows, states, inputs, next_states, measurements)
+            (self._acting or self.shield).certify_if_due()
+        except AssumptionError as alarm:  # A `with` would slow every step.
+            self.recorder.explain(alarm)
+            raise
 
     def _known(self, rows: Any, states: Array, measurements: Any) -> Array:
         """Which steps surely began at these states, where the assumptions hold."""
@@ -412,4 +424,11 @@ class Guard:
         return known
 
     def flush(self) -> None:
-        self.teacher.flush()
+        with self.recorder.explaining():
+            self.teacher.flush()
+
+    def certify(self) -> Certificate:
+        """With all that the steps so far have shown."""
+        self.flush()
+        with self.recorder.explaining():
+            return self.shield.certify()

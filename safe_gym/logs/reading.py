@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import logging
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import SafeGymError
+from ..checking import transitions as checking
+from ..checking.alarms import explain
+from ..checking.shifts import shift_notes
+from ..errors import AssumptionError, SafeGymError
 from ..learning.transitions.steps import Steps as Transitions
 from ..learning.transitions.structure import structure
 from ..plant.system import System
 from ..shield import Shield
 from ..support import files
 from ..support.arrays import Array
+from .evidence import are_resets_marked, sample_of
 from .formats.columns import ColumnMap, Wanted
 from .formats.digest import digest
 from .formats.files import read_table
@@ -39,6 +44,7 @@ class Log(NamedTuple):
     measurements: Measurements | None
     steps: Steps | None
     sha256: str | None
+    sample: checking.Transitions | None = None  # Of its steps, for the diagnosis of an alarm.
 
     @property
     def kinds(self) -> list[Measurements | Steps]:
@@ -85,13 +91,27 @@ def read_log(
     with files.blaming(path):
         variables = Variables(table, system, stated)
         progress((1 + 2 * _PARSING_SHARE) / 3)
-        measurements, steps = _samples(variables, trust_prior)
+        try:
+            measurements, steps = _samples(variables, trust_prior)
+        except WrongModelError as error:
+            marks = are_resets_marked(table)
+            explain(error, system, lambda: sample_of(variables), "row", are_resets_marked=marks)
+            raise
         _require_some([each.tally for each in (measurements, steps) if each])
+        sample = steps and _checked_sample(variables, steps)
     progress((2 + _PARSING_SHARE) / 3)
     options = {"precision": stated, "columns": dict(columns or {})}
     sha256 = digest(table, system, options) if with_digest else None
     progress(1.0)
-    return Log(str(path), measurements, steps, sha256)
+    return Log(str(path), measurements, steps, sha256, sample)
+
+
+def _checked_sample(variables: Variables, steps: Steps) -> checking.Transitions | None:
+    """Some of the steps that are used. The tally is told if their inputs seem shifted."""
+    if (sample := sample_of(variables)) is not None:
+        sample = sample.without(~np.isin(sample.numbers - 1, steps.rows))
+        steps.tally.notes += shift_notes(variables.system, sample)
+    return sample
 
 
 def _samples(variables: Variables, trust_prior: bool) -> tuple[Measurements | None, Steps | None]:
@@ -133,7 +153,7 @@ def feed(shield: Shield, log: Log) -> list[Tally]:
     # that were chosen before them, and later measurements would set those weights.
     kinds = log.kinds if shield.system.is_zero_mean.any() else log.kinds[::-1]
     is_measured = bool(log.measurements and log.measurements.tally.used)
-    with files.blaming(log.path), shield.lock:
+    with files.blaming(log.path), _explaining(shield.system, log), shield.lock:
         known, tallies, has_old_rows = shield.logged_rows, [], False
         for samples in kinds:
             is_old, is_match = repeats.among(samples.fingerprints, known)
@@ -153,6 +173,15 @@ def feed(shield: Shield, log: Log) -> list[Tally]:
             _require_some(tallies)
         shield.certify()
     return tallies
+
+
+@contextmanager
+def _explaining(system: System, log: Log) -> Iterator[None]:
+    try:
+        yield
+    except AssumptionError as alarm:
+        explain(alarm, system, lambda: log.sample, "row")
+        raise
 
 
 def _teach_steps(

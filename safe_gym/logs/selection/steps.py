@@ -51,7 +51,7 @@ def read_steps(variables: Variables, leeway: float = 1.0, is_for_fit: bool = Fal
     tally, ends = Tally("transitions", len(table.is_cut)), clock.episode_ends(table)
     is_chained = np.arange(tally.rows) < tally.rows - 1
     if variables.has_next:
-        is_chained = _is_chained(system, before, after)
+        is_chained = are_chained(system, before, after)
     durations = clock.durations(table, system.dt, is_chained, ends)
     variables.require_inside(whole_turns=True)
     issued, is_saturated = read_inputs(variables)
@@ -164,7 +164,7 @@ def _in_steady_runs(
     return continues & (np.diff(spent, prepend=0) == 0), error + charge
 
 
-def _is_chained(system: System, before: Block, after: Block) -> Array:
+def are_chained(system: System, before: Block, after: Block) -> Array:
     """Whether the next row starts where each ends."""
     distance = np.abs(system.difference(after.values[:-1], before.values[1:]))
     return np.append((distance <= after.digits[:-1] + before.digits[1:]).all(axis=1), False)

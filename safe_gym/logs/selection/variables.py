@@ -62,6 +62,10 @@ class Variables:
         states = self._states(system.state_names, is_series)
         self._as_logged, self.states = states.values, self._wrapped(states)
 
+    def of(self, table: Table) -> Variables:
+        """Those of another table, with the same stated precision."""
+        return Variables(table, self.system, self._precision)
+
     def _states(self, names: Sequence[str], is_sensed: bool) -> Block:
         """A hidden state is within its error of the middle of its range."""
         block, hidden = self._block(names, "state", is_sensed), ~self.system.is_measured
