@@ -73,8 +73,8 @@ class Belief:
         self._steps.recent = Steps.stored(system, _prefixed(stored, "recent_"))
         self._steps.losses = shaped(stored.get("losses", np.zeros(2)), (2,), np.float64)
         self._steps.budget = shaped(stored.get("budget", self._steps.budget), (2,), np.int64).copy()
-        credit = stored.get("budget_of_runs", self._steps.budget_of_runs)
-        self._steps.budget_of_runs = shaped(credit, (2,), np.float64).copy()
+        credit = stored.get("run_budget", self._steps.run_budget)
+        self._steps.run_budget = shaped(credit, (3,), np.float64).copy()
         self._run = Run(system, _prefixed(stored, "run_"))
         self.logged_rows = stored.get("logged_rows", np.empty(0, np.uint64))
         self._steps.refutation = str(stored.get("refutation", ""))
@@ -94,7 +94,7 @@ class Belief:
             "logged_rows": self.logged_rows,
             "losses": self._steps.losses,
             "budget": self._steps.budget,
-            "budget_of_runs": self._steps.budget_of_runs,
+            "run_budget": self._steps.run_budget,
             **{f"recent_{name}": part for name, part in self._steps.recent.to_arrays().items()},
             **{f"run_{name}": part for name, part in self._run.to_arrays().items()},
         }

@@ -34,9 +34,9 @@ _WINDOWS_IN_A_STRETCH = 8  # Each starts from the box that the one before it lef
 _STEPS_BETWEEN_LOOKS = 8  # At a run that comes one step at a time.
 _SUBSTEPS, _FINE_SUBSTEPS = 8, 64
 _MOST_TURNS, _WORTH_A_TURN, _GAIN = 6, 0.5, 0.8  # Shares of a width.
-_SAMPLED_WINDOWS, _SAMPLED_STEPS, _FINEST_SPAN = 2, 24, 0.001
+_GROWTH_BETWEEN_SEARCHES, _SAMPLED_STRETCHES, _FINEST_SPAN = 4, 4, 0.001
 # A search is paid for apart. It goes on for so much work after such a gain, and so much in all.
-_PATIENCE, _PROGRESS, _LONGEST_SEARCH = 1000.0, 0.95, 6000.0
+_PATIENCE, _PROGRESS, _LONGEST_SEARCH = 2500.0, 0.95, 6000.0
 
 
 class _Stretch(NamedTuple):
@@ -63,10 +63,8 @@ def _stretches(system: System, steps: Steps, runs: Sequence[tuple[Run, int]]) ->
     is_hidden = not system.is_measured.all()
     for run, count in runs:
         rows, end = np.arange(end, end + count), end + count
-        own, box = (
-            Steps(*map(np.concatenate, zip(run.waiting, steps.take(rows), strict=True))),
-            run.box,
-        )
+        parts, box = zip(run.waiting, steps.take(rows), strict=True), run.box
+        own = Steps(*map(np.concatenate, parts))
         own.continues[-count] = True  # If it did not, the run would have been forgotten.
         rows = np.append(np.full(len(run.waiting.states), -1), rows)
         run.forget(system)
@@ -84,8 +82,9 @@ def _stretches(system: System, steps: Steps, runs: Sequence[tuple[Run, int]]) ->
 
 
 class FromRuns:
-    """It serves one batch. `budget`, which lasts, has the credit and the steps offered so far.
+    """It serves one batch.
 
+    `budget`, which lasts, has the credit, the steps offered so far, and those at the last search.
     `keep` is given what is known after each window, and its strips on the unknowns.
     """
 
@@ -106,9 +105,7 @@ class FromRuns:
     def take(self, steps: Steps, runs: Sequence[tuple[Run, int]]) -> Array:
         """Returns a `Cause` for each step."""
         budget, count = self._budget, len(steps.states)
-        # Each time the steps have grown fourfold.
-        is_due = int(budget[1]).bit_length() // 2 < int(budget[1] + count).bit_length() // 2
-        budget += _CREDIT_OF_A_STEP * count, count
+        budget[:2] += _CREDIT_OF_A_STEP * count, count
         can_learn = structure(self._system).formulas
         budget[0] = min(budget[0], FULL_CREDIT if can_learn else _CREDIT_TO_MONITOR)
         causes = np.full(count + 1, Cause.SPARED)  # The last is for the steps that were waiting.
@@ -117,7 +114,8 @@ class FromRuns:
         stretches = list(_stretches(self._system, steps, runs))
         for turn, index in enumerate(spread_order(len(stretches))):
             causes[stretches[index].rows] = self._take_stretch(stretches[index])
-            if is_due and turn + 1 == min(len(stretches), 2 * _SAMPLED_WINDOWS):
+            is_due = budget[1] >= _GROWTH_BETWEEN_SEARCHES * budget[2]
+            if is_due and turn + 1 == min(len(stretches), _SAMPLED_STRETCHES):
                 self._search()
         return causes[:-1]
 
@@ -200,8 +198,9 @@ class FromRuns:
         if (widths[1] < _GAIN * widths[0]).any():
             self._budget[0] = max(self._budget[0], _CREDIT_AFTER_A_GAIN)
         shown = np.linalg.norm(trace.innovations[:, np.flatnonzero(self._lasting)])
+        # A long window shows most, since what is hidden at its start must first be found.
         self._sample.append(
-            (float(shown) + np.count_nonzero(trace.causes == Cause.USED) / 1e3, window)
+            (np.count_nonzero(trace.causes == Cause.USED) * (1 + float(shown)), window)
         )
         return self._graded(trace.causes, found, widths), trace.box
 
@@ -221,10 +220,14 @@ class FromRuns:
         A product of a parameter and a hidden state is nearly linear only on a small piece.
         """
         system, box = self._system, self._parameters.box
-        best = sorted(self._sample, key=lambda each: -each[0])[:_SAMPLED_WINDOWS]
-        sample = [Window(steps.take(slice(_SAMPLED_STEPS)), start) for _, (steps, start) in best]
-        if sum(len(window.steps.states) for window in sample) < _SHORTEST:
+        best = [window for _, window in sorted(self._sample, key=lambda each: -each[0])]
+        totals = np.cumsum([0, *(len(window.steps.states) for window in best)])
+        if totals[-1] < _SHORTEST:
             return
+        self._budget[2], (steps, start) = self._budget[1], best[0]
+        sample = best[: np.count_nonzero(totals <= window_length(system))]
+        if totals[1] > 2 * _SHORTEST:  # A few steps often settle a piece.
+            sample.insert(0, Window(steps.take(slice(_SHORTEST)), start))
         left, hull, credit = [box], box, self._budget[0]
         floor, deadline = credit - _LONGEST_SEARCH, credit - _PATIENCE
         ends = [(axis, side) for axis in np.flatnonzero(self._lasting) for side in (0, 1)]
@@ -250,14 +253,19 @@ class FromRuns:
         self._known = self._known._replace(parameters=self._parameters.box)
         if (np.ptp(hull, axis=1) < _GAIN * np.ptp(box, axis=1)).any():
             self._budget[0] = max(self._budget[0], _CREDIT_AFTER_A_GAIN)
+            for window in best[:_SAMPLED_STRETCHES]:
+                self._take_window(window)
 
     def _explaining(self, sample: list[Window], piece: Array) -> Array | None:
-        """The part of a piece that may explain every window."""
+        """A part of a piece that holds all that may explain the sample."""
+        widths = np.ptp(piece, axis=1)
         for window in sample:
             study = self._study(self._within(window, piece), _FINE_SUBSTEPS, is_thorough=False)
             if study is None:
                 return None
             piece = np.where(self._lasting[:, None], study.trace.box[self._n :], piece)
+            if (np.ptp(piece, axis=1) < _GAIN * widths).any():
+                break
         return piece
 
     def _refuted(self, *windows: Window) -> AssumptionError:

@@ -50,11 +50,11 @@ class FromTransitions:
         self.refutation = ""  # What the transitions have shown to be false, if anything.
         self.losses = np.zeros(2)  # Of the recent terms of averages: those lost, and all.
         self.budget = np.array([FULL_CREDIT, 0])  # That of `FromLongHolds`.
-        self.budget_of_runs = np.array([from_runs.FULL_CREDIT, 0])
+        self.run_budget = np.array([from_runs.FULL_CREDIT, 0, 0])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.losses, self.budget = np.zeros(2), np.array([FULL_CREDIT, 0])
-        self.budget_of_runs = np.array([from_runs.FULL_CREDIT, 0])
+        self.run_budget = np.array([from_runs.FULL_CREDIT, 0, 0])
         vars(self).update(state)
         self.recent = Steps.stored(self._system, self.recent.to_arrays())
 
@@ -81,7 +81,7 @@ class FromTransitions:
 
     def _take_runs(self, steps: Steps, runs: Sequence[tuple[Run, int]], lend: Lender) -> Array:
         if not self.refutation:
-            lent, budget = cache(lambda: lend(self._system)), self.budget_of_runs
+            lent, budget = cache(lambda: lend(self._system)), self.run_budget
             taker = from_runs.FromRuns(self._knowledge, self._parameters, lent, budget, self._keep)
             try:
                 return taker.take(steps, runs)

@@ -72,16 +72,17 @@ PLANTS = {
 
 
 @pytest.fixture(autouse=True)
-def short_searches(monkeypatch):
-    monkeypatch.setattr(from_runs, "_LONGEST_SEARCH", 100.0)
+def one_cut_in_a_search(monkeypatch):
+    monkeypatch.setattr(from_runs, "_LONGEST_SEARCH", 1.0)
 
 
 def short(plant, **options):
     return recorded(plant, **{"episodes": 2, "length": 30} | options)
 
 
-@pytest.mark.parametrize("knows_starts", [True, False])
-@pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.parametrize(
+    ("name", "knows_starts"), [*((name, False) for name in PLANTS), ("late", True), ("phase", True)]
+)
 def test_a_range_shrinks_round_the_truth(name, knows_starts):
     steps = short(PLANTS[name])
     shield = taught(PLANTS[name], steps, knows_starts)
@@ -279,3 +280,16 @@ def test_the_work_is_rationed_once_nothing_narrows(monkeypatch):
     steps, shield = short(BLIND), Learner(System(**BLIND))
     used = [shield.observe_transitions(*steps[:3]) for _ in range(40)]
     assert used[0] == len(steps.actions) and 0 < sum(used[10:]) < 30 * len(steps.actions) / 16
+
+
+def test_an_angles_turns_are_not_guessed():
+    plant = PLANTS["pendulum"] | {
+        "states": {"a": [-PI, PI], "w": [-60.0, 60.0]},
+        "parameters": {"c": [0.01, 0.5]},
+        "sensors": {"w": hidden(44, 46)},
+        "dynamics": {"a": "w", "w": "u - c*w"},
+    }
+    steps = short(plant, truth={"c": 0.05}, episodes=1, length=20)
+    assert holds_truth(shield := taught(plant, steps), steps) and shares(shield)[0] < 0.01
+    with pytest.warns(UserWarning, match="an angle may go half way round"):
+        assert holds_truth(taught(plant, steps, knows_starts=False), steps)

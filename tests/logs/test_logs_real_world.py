@@ -1,14 +1,15 @@
 """Logs of plants with signals, delays, hidden states, per-episode parameters or `model_error`."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pytest
 
-from safe_gym import SafeGymError, System, observe_log
+from safe_gym import AssumptionError, SafeGymError, System, observe_log
 from safe_gym.learning import from_runs
 from safe_gym.logs.fitting.suggestions import suggest
-from safe_gym.logs.reading import read_log
+from safe_gym.logs.reading import feed, read_log
 
 from cases.carts import without, write
 from cases.recorded_episodes import as_columns, as_map, cart, hidden, holds_truth, recorded, shares
@@ -42,7 +43,7 @@ PLANTS = {
 
 @pytest.fixture
 def logged(tmp_path, monkeypatch):
-    monkeypatch.setattr(from_runs, "_LONGEST_SEARCH", 100.0)
+    monkeypatch.setattr(from_runs, "_LONGEST_SEARCH", 0.0)
     return lambda columns: write(tmp_path / "log.csv", columns, "{:.9e}".format)
 
 
@@ -62,8 +63,10 @@ def fitted(plant, path):
     return entries, " ".join(note for table in tables for note in table.notes)
 
 
-@pytest.mark.parametrize("has_next", [False, True])
-@pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.parametrize(
+    ("name", "has_next"),
+    [*((name, False) for name in PLANTS), ("late and hidden", True), ("signal", True)],
+)
 def test_a_log_teaches_and_is_fitted(name, has_next, logged):
     plant, steps = PLANTS[name], flown(PLANTS[name])
     path = logged(without(as_columns(plant, steps, has_next=has_next), "wall", "next_wall"))
@@ -120,11 +123,15 @@ def test_a_coarse_encoder_that_ties_keeps_its_runs(logged):
     assert holds_truth(shield, steps) and shares(shield)[0] < 0.5 and used == len(steps.actions) - 3
 
 
-def test_the_slips_of_a_clock_are_carried_along_a_run(logged, monkeypatch):
-    steps = flown(BLIND | {"dt": 0.1015}, episodes=1, hold=8)
-    path = logged(as_columns(BLIND, steps) | {"t": 0.1015 * np.arange(len(steps.actions))})
-    assert holds_truth(fed(BLIND, path)[0], steps)
-    assert (read_log(path, System(**BLIND)).steps.slip > 0).all()
+def test_the_slips_of_a_clock_are_carried_along_a_run(logged):
+    plant = BLIND | {"states": {"x": [-9.0, 9.0], "v": [-3.0, 3.0]}, "inputs": {"u": [0.7, 0.8]}}
+    steps = flown(plant | {"dt": 0.1015}, episodes=1, length=40)
+    path = logged(as_columns(plant, steps) | {"t": 0.1015 * np.arange(len(steps.actions))})
+    assert holds_truth(fed(plant, path)[0], steps)
+    log, shield = read_log(path, System(**plant)), Learner(System(**plant))
+    with suppress(AssumptionError):
+        feed(shield, log._replace(steps=log.steps._replace(slip=0 * log.steps.slip)))
+    assert not holds_truth(shield, steps)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import pytest
 
 from safe_gym import AssumptionError, SafeGymError, System
 from safe_gym.agents.wrappers.teacher import Teacher
+from safe_gym.learning import from_runs
 from safe_gym.learning.transitions import observed, regressors, strips
 
 from cases.recorded_episodes import as_map, cart, holds_truth, recorded, shares, taught
@@ -27,6 +28,11 @@ LOADED = cart(
     dynamics={"x": "v", "v": "k*u - c*v"},
 )
 GUST = {"w": {"range": [-0.3, 0.3], "zero_mean": True}}
+
+
+@pytest.fixture(autouse=True)
+def one_cut_in_a_search(monkeypatch):
+    monkeypatch.setattr(from_runs, "_LONGEST_SEARCH", 1.0)
 
 
 def stiff(plant):
@@ -97,7 +103,7 @@ def test_the_models_error_adds_up_along_a_run(monkeypatch):
 def test_averages_allow_for_each_key(plant):
     plant = plant | {"disturbances": GUST}
     plant["dynamics"] = plant["dynamics"] | {"v": f"{plant['dynamics']['v']} + w"}
-    steps = recorded(plant, is_kind=True, episodes=16)
+    steps = recorded(plant, is_kind=True, episodes=6, length=30)
     assert holds_truth(shield := taught(plant, steps), steps) and shares(shield)[-1] < 0.3
 
 
