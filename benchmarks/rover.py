@@ -17,13 +17,13 @@ _ROUNDS, _DECISIONS, _EPISODES = 4, 10_240, 100
 
 class Repeat(gym.Wrapper):
     def step(self, action: Any) -> Any:
-        total = 0.0
+        total = cost = 0.0
         for _ in range(_REPEAT):
             observation, reward, terminated, truncated, info = self.env.step(action)
-            total += reward
+            total, cost = total + reward, cost + info.get("cost", 0.0)
             if terminated or truncated:
                 break
-        return observation, total, terminated, truncated, info
+        return observation, total, terminated, truncated, info | {"cost": cost}
 
 
 def evaluate(agent: SafeAgent) -> tuple[int, int]:

@@ -182,8 +182,8 @@ class Trial:
                 self._step()
         taken = [step for flight in flown for step in flight.steps]
         if taken and self._uses_transitions:
-            *transitions, _ = map(np.array, zip(*taken, strict=True))
-            self._shield.observe_transitions(*transitions)
+            *transitions, firsts = map(np.array, zip(*taken, strict=True))
+            self._shield.observe_transitions(*transitions, episode_starts=firsts)
         for flight in flown:
             flight.steps.clear()
 
@@ -219,7 +219,7 @@ class Trial:
         system = self._system
         for flight, state in zip(self._flights, self._plant.own(states), strict=True):
             if not system.is_measured.all():
-                low, high = np.transpose(list(flight.pilot.state_bounds.values()))  # type: ignore
+                low, high = np.transpose(list(flight.pilot.state_bounds.values()))
                 if (np.abs(system.difference(state, (low + high) / 2)) > (high - low) / 2).any():
                     self.faults.add(STATE_FAULT)
 

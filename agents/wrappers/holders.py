@@ -67,7 +67,7 @@ class Holders:
             # What grows is a log, and a whole number that is not read is a counter.
             if new != old and _is_real(new) and len(numbers_of(new)) == len(numbers_of(old)):
                 self._stepped.add(path)
-        held = self._showing | self._stepped
+        held = self._showing | self._stepped | set(filter(self.may_hide_state, after))
         reals = set() if self._has_stepped else {key for key in after if _is_real(after[key])}
         self.time_steps = {path for path in after if path[-1] in STEP_NAMES} - held
         self.paths = sorted(held | reals | self.time_steps, key=str)

@@ -23,15 +23,16 @@ def steer(
     reading: Array,
     limits: Array,
     distance: Callable[[Array], Array],
-    pending: Array,
+    pending: Array | None = None,
 ) -> Array:
     """The inputs within `limits` that, held for a while, keep `distance` of the reading least.
 
-    `pending` has the past actions that `System.pending` lists.
+    `pending` has the past actions that `System.pending` lists; by default, those of a reset.
     """
     system, certificate, queue = shield.system, shield.certificate, ActionQueue(shield.system)
     actions = trial_actions(system, limits, _CHOICES.get(len(limits), 3), _MOST_CHOICES)
     state, signal = guessed(system, reading)
+    pending = queue.at_start(1) if pending is None else pending
     nearest = np.clip(system.wrapped(state), *system.state_box.T)
     middles = [each.middle for each in certificate.problem.ranges]
     rows = [*np.mean(certificate.bounds(nearest), axis=0), *middles], state, signal, pending

@@ -7,8 +7,12 @@ for any signals, with its delay short and its rate quick beside its own motion.
 import json
 import math
 import tomllib
+from functools import cache
 
+import gymnasium as gym
 import numpy as np
+
+from safe_gym import Shield, System
 
 from cases.drawn_ordinary_plants import PI, Draft
 from cases.plants import zoo_path
@@ -23,6 +27,18 @@ NEAREST = {
 }
 NAMES = (*NEAREST, "pedestrian")
 
+# A cart whose force is late and slow, whose speed is hidden, and whose wall moves.
+EVERYTHING = {
+    "dt": 0.1,
+    "states": {"x": [-2, 2], "v": [-2, 2]},
+    "inputs": {"u": {"range": [-3, 3], "delay": 2, "rate": 15}},
+    "parameters": {"mass": [0.9, 1.1]},
+    "signals": {"wall": {"range": [1, 1.5], "rate": 0.2}},
+    "sensors": {"v": {"measured": False, "start": [-0.05, 0.05]}},
+    "dynamics": {"x": "v", "v": "u/mass"},
+    "constraints": ["wall - x"],
+}
+
 
 def zoo_world(name, **changes):
     """Any parameters in the prior's box may be its truth. `world.stated` is for `System`."""
@@ -32,6 +48,30 @@ def zoo_world(name, **changes):
     del plant["format"]
     unknowns = {key: simulation["truth"][key] for key in plant.get("unknowns", {})}
     return RealWorld(plant, unknowns, simulation.get("start"))
+
+
+@cache
+def zoo_shield(name):
+    return Shield(System(**zoo_world(name).stated))
+
+
+@cache
+def everything_shield():
+    return Shield(System(**EVERYTHING))
+
+
+def everything_text():
+    return text_of(EVERYTHING, truth={"mass": 1.05}, reward="x", steps=40)
+
+
+def everything_env(**options):
+    return gym.make("safe_gym/Plant-v0", text=everything_text(), **options)
+
+
+def meetings(flight):
+    """Of the pedestrian's flight: the rover's top speed, and its speeds with the person at hand."""
+    x, y, _, v, person_x, person_y = np.moveaxis(flight.states, -1, 0)
+    return v.max(), np.abs(v[np.hypot(x - person_x, y - person_y) < 0.4])
 
 
 def _inline(value):
