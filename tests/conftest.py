@@ -36,3 +36,15 @@ def command(capsys, tmp_path, monkeypatch):
         return stop.value.code or 0, "".join(capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def _plain_alarms(request, monkeypatch):
+    """An alarm's diagnosis takes seconds, so only the tests that ask for `diagnoses` get one."""
+    if "diagnoses" not in request.fixturenames:
+        monkeypatch.setattr("safe_gym.SafeGymError.add_diagnosis", lambda *_: None)
+
+
+@pytest.fixture
+def diagnoses():
+    """See `_plain_alarms`."""

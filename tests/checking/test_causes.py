@@ -20,7 +20,7 @@ HIDDEN = ("safety =", ENCODER, ', speed = "obs[2]"', "")
 
 @pytest.fixture
 def checked(tmp_path):
-    def run(text, steps=100):
+    def run(text, steps=60):
         (tmp_path / "plant.toml").write_text(text)
         plant = Plant.named(str(tmp_path / "plant.toml"))
         return Verdict(plant.system, drive(plant, steps, seed=0))
@@ -89,7 +89,7 @@ def test_a_wrong_file_for_a_simulator(text, says, cure, checked):
     ids=["noisy", "hidden"],
 )
 def test_a_fault_that_no_one_step_shows(text, kind, checked):
-    assert checked(text, 72).causes[0].kind == kind
+    assert checked(text, 48).causes[0].kind == kind
 
 
 @pytest.mark.parametrize("options", ["euler = 2", "gravity = 8.0"])

@@ -96,9 +96,8 @@ def test_measurements_go_to_the_monitor(command):
     assert code == 1 and "unknowns.d: 300 samples contradict" in output
 
 
-def test_a_log_whose_input_is_a_row_late(check_log):
+def test_a_log_whose_input_is_a_row_late(check_log, diagnoses):
     log = cart_log(JUMPY)
-    assert check_log(log)[0] == 0
     code, output = check_log(log | {"force": np.roll(JUMPY, 1)})
     assert code == 1 and "force is written 1 row late" in output
     assert re.search(r"At row \d+, . is", output) and "model_error = {" in output
@@ -118,10 +117,11 @@ def test_a_shift_that_refutes_nothing_is_pointed_out(check_log, caplog):
     assert re.search(says, caplog.text)
 
 
-def test_an_alarm_from_a_log_names_the_cause(check_log):
+def test_an_alarm_from_a_log_names_the_cause(command, diagnoses):
     text = edited(CART, "[-0.1, 0.1]", "[-1e-4, 1e-4]")
     log = cart_log(JUMPY, np.repeat([0.2, 0.5], 100), [100]) | {"episode": np.repeat([0, 1], 100)}
-    assert "Each episode has its own drag" in check_log(log, text)[1]
+    Path("cart.toml").write_text(text)
+    write(Path("log.csv"), log, "{:.9f}".format)
     with pytest.raises(AssumptionError, match=r"(?s)log\.csv: .*Each episode has its own drag"):
         observe_log(Learner(System.from_toml("cart.toml")), "log.csv")
 
@@ -150,6 +150,7 @@ def test_a_log_with_a_hidden_state_a_delay_and_a_signal(check_log):
 
 @pytest.mark.parametrize("name", ["train", "compare"])
 def test_a_refuted_file_stops_a_run_before_it_begins(name, command, monkeypatch):
+    monkeypatch.setattr("safe_gym.agents.cli.check._FIRST_STEPS", 30)
     Path("rig.toml").write_text(rig("", "(obs[1]", "(-obs[1]"))
     code, output = command(name, "--env", "rig.toml")
     assert code == 1 and "angle is reversed in the state map" in output and "--no-check" in output

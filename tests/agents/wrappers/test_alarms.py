@@ -11,6 +11,8 @@ import pytest
 from safe_gym import AssumptionError, Shield, System
 from safe_gym.agents import ShieldWrapper, VectorShieldWrapper
 
+pytestmark = pytest.mark.usefixtures("diagnoses")
+
 TANK = {
     "dt": 0.1,
     "states": {"level": [-5, 8]},
