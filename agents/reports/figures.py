@@ -23,9 +23,11 @@ def training(results: Results, title: str, subject: Subject) -> bytes:
     runs = results["runs"]
     subject.take_signals_of(runs[0]["trajectory"][0])
     interval: Panel = partial(sets.growing_interval, subject, runs[0])
+    # A run notes how far its set reaches for any signals, which one layout's ground would belie.
+    certified = sets.overview(subject) if subject.system.signal_names else sets.slices(subject)
     panels: list[Panel] = [
         *learned.panels(subject),
-        *(sets.slices(subject) or [interval]),
+        *(certified or [interval]),
         partial(sets.trajectories, subject, runs),
         *flight.panels(subject),
         partial(curves.returns, results),

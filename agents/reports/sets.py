@@ -55,8 +55,7 @@ def _shade_strips(subject: Subject, axes: Axes, *, upright: bool) -> list[Any]:
 
 
 def growing_interval(subject: Subject, run: Mapping[str, Any], axes: Axes) -> None:
-    steps, _, *ends = np.array([*run["growth"], [run["steps"], *run["growth"][-1][1:]]]).T
-    low, high = ends[:: len(ends) // 2]  # Those of the signals follow each.
+    steps, _, low, high = np.array([*run["growth"], [run["steps"], *run["growth"][-1][1:]]]).T
     axes.fill_between(steps, low, high, step="post", color=SKY, alpha=0.7, lw=0, label="certified")
     axes.set_xscale("symlog", linthresh=10)
     axes.set(title="The certified set grows", xlabel="steps", ylabel=subject.label(subject.axis))

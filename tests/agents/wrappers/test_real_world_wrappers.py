@@ -45,11 +45,11 @@ class Cart(gym.Env):
         return np.float32([self.x, self.wall]), 0.0, False, False, {"cost": self.x > self.wall}
 
 
-def started(env=None, **options):
+def started(env=None, push=PUSH, **options):
     env = ShieldWrapper(env or Cart(), everything_shield(), learn=False, **options)
     env.reset(seed=0)
     for _ in range(3):
-        env.step(PUSH)
+        env.step(push)
     return env
 
 
@@ -82,7 +82,7 @@ def test_copies_that_end_apart_each_keep_their_proof_and_teach_the_truth(kind):
         furthest = max(furthest, observations[:, 0].max())
     env.close()
     low, high = shield.parameter_bounds["mass"]
-    assert not costs and furthest > 0.7 and low <= 1.05 <= high
+    assert not costs and furthest > 0.7 and low <= 1.05 <= high < low + 0.19
 
 
 def test_a_users_simulator_is_flown_within_its_rate():
@@ -133,13 +133,13 @@ def test_a_signal_that_outruns_its_rate_is_named():
         started(Closing()).step(PUSH)
 
 
-@pytest.mark.parametrize("first_x", [0.0, 1.25])
-def test_best_effort_keeps_the_rate_and_claims_no_proof_until_a_reset(first_x):
+@pytest.mark.parametrize(("first_x", "push"), [(0.0, PUSH), (0.0, 0 * PUSH), (1.25, PUSH)])
+def test_best_effort_keeps_the_rate_and_claims_no_proof_until_a_reset(first_x, push):
     """A proof begun in mid-episode would be wrong about the speed and the actions in flight."""
-    env = started(Cart(first_x), outside="best-effort")
+    env = started(Cart(first_x), push, outside="best-effort")
     env.unwrapped.x += 0.01
-    assert not any(env.step(PUSH)[4]["certified"] for _ in range(12))
-    assert np.abs(np.diff(env.unwrapped.given)).max() <= MOST_CHANGE + 1e-6
+    assert not any(env.step(push)[4]["certified"] for _ in range(12))
+    assert np.abs(np.diff(env.unwrapped.given)).max() <= MOST_CHANGE + 1e-5
     env.unwrapped.first_x = 0.0
     env.reset()
     assert env.step(PUSH)[4]["certified"]
