@@ -142,7 +142,9 @@ class TubeSet(CertifiedSet):
                 f"got {memory.shape}"
             )
         rows, result, kept = (
-            np.require(each, np.float64, ["C", "W"])
+            each
+            if each.dtype == np.float64 and each.flags.carray
+            else np.array(each, np.float64, order="C")
             for each in (readings_of(self._system, states), actions, memory)
         )
         checks = self._planners[0].steer(rows, result, kept.reshape(-1, *self._shape), self.budget)

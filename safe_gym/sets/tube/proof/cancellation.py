@@ -22,14 +22,17 @@ def _add_cross(model: Model, row: Array, slope: float, gradient: Array) -> None:
 
 @inlined_part
 def _differentiate_twice(model: Model, work: Workspace) -> None:
+    """A node that does not hold the parameter has no row. Row 0, a variable's, stands for it."""
     first = model.states + model.inputs
     for p in range(first, model.carried):
-        rows = work.curvatures[p - first]
+        rows, bit = work.curvatures[p - first], tape.bit(p)
         for index in range(len(model.variables), model.first_rate + model.sensed):
             step, form, row = model.tape[index], work.forms[index], rows[index]
-            blend(
-                row, form.by_left, rows[step.left], form.by_right, rows[step.right], model.carried
-            )
+            if not step.reads & bit:
+                continue
+            left = rows[step.left * (model.tape[step.left].reads & bit > 0)]
+            right = rows[step.right * (model.tape[step.right].reads & bit > 0)]
+            blend(row, form.by_left, left, form.by_right, right, model.carried)
             if step.kind == tape.PRODUCT:
                 left, right = work.gradients[step.left], work.gradients[step.right]
                 _add_cross(model, row, left[p], right)
@@ -64,16 +67,19 @@ def _bound_the_rest(model: Model, work: Workspace) -> None:
 
 
 @compiled_part
-def tighten(model: Model, work: Workspace) -> None:
-    """After `enclose`, lower the error of each rate of change if this bound is the smaller."""
-    tube, first = work.tubes[0], model.states + model.inputs
+def tighten(model: Model, work: Workspace) -> float:
+    """After `enclose`, lower the error of each rate of change if this bound is the smaller.
+
+    Returns the least share of an error that is left.
+    """
+    tube, first, left = work.tubes[0], model.states + model.inputs, 1.0
     _differentiate_twice(model, work)
     _bound_the_rest(model, work)
     for index in range(model.first_rate, model.first_rate + model.sensed):
         form = work.forms[index]
         error = form.second_error
         for p in range(first, model.carried):
-            if error < form.error:
+            if error < form.error and model.tape[index].reads & tape.bit(p):
                 row = work.curvatures[p - first, index]
                 support = combine(work.moved[0], row, work.generators, model.carried, tube.columns)
                 error += tube.radius[p] * (
@@ -81,4 +87,5 @@ def tighten(model: Model, work: Workspace) -> None:
                     + margins.PARAMETER_TIMES_TRAVEL * weigh(row, tube.travel, model.sensed)
                 )
         if error < form.error:
-            form.error = error
+            left, form.error = min(left, error / form.error), error
+    return left

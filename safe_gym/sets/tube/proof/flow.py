@@ -13,6 +13,7 @@ from .workspace import TRACED_STEPS, Workspace
 from .zonotope import add_columns, make_room
 
 _ATTEMPTS, _MISSES = 24, 4
+_WORTHWHILE, _PAUSE = 0.9, 4  # Where cancelling leaves more of each error, substeps go without.
 
 
 @compiled_part
@@ -27,8 +28,10 @@ def enclose_here(model: Model, work: Workspace) -> bool:
 @compiled_part
 def _finish_rates(model: Model, work: Workspace) -> None:
     """A jump of `model_error` at the end of a step is spread evenly over that step."""
-    if len(work.curvatures):
-        tighten(model, work)
+    tube = work.tubes[0]
+    if len(work.curvatures) and tube.steps >= tube.next_tightening:
+        is_worthwhile = tighten(model, work) < _WORTHWHILE
+        tube.next_tightening = tube.steps + (0 if is_worthwhile else _PAUSE)
     for i in range(model.sensed):
         work.forms[model.first_rate + i].error += margins.MODEL_ERROR * model.variables[i].drift
 

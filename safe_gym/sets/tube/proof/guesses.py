@@ -60,7 +60,7 @@ def evaluate(model: Model, work: Workspace, point: Array, stop: int) -> None:
 def forget(model: Model, work: Workspace) -> None:
     """Guess from nothing that earlier substeps left."""
     tube = work.tubes[0]
-    tube.stiffness = 0.0
+    tube.stiffness, tube.next_tightening = 0.0, 0
     for row in (tube.wander, tube.travel, tube.speed, tube.scratch, tube.remainder, tube.bulge):
         fill(row, 0.0, 0, model.carried + 1)
     for index in range(model.first_rate, model.first_rate + model.sensed):

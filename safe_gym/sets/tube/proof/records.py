@@ -109,6 +109,7 @@ class Tube:
     age: int  # Of the episode, at the end of this stage.
     columns: int  # Generators in use.
     steps: int  # Substeps so far.
+    next_tightening: int  # The substep at which parameters are next let cancel.
     stiffness: float  # An estimate from the last substep, as a rate.
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ....expressions.formula import Formula
 from ....expressions.graph import Node, ordered, variable
 from ....support.arrays import Array
+from ....support.jit import inlined_part
 from ....support.records import dtype_of
 from .kinks import Kinked
 
@@ -26,15 +27,22 @@ class Operation:
     kind: int
     left: int
     right: int
-    is_measured: (
-        bool  # Whether its range comes from the tube, which sees that its terms may cancel.
-    )
+    # Whether its range comes from the tube, which sees that its terms may cancel.
+    is_measured: bool
     a: float
     b: float
     c: float
+    reads: int  # The `bit` of each variable that it depends on. Several may share one.
 
 
 OPERATION = dtype_of(Operation)
+
+
+def _bit(variable: int) -> int:
+    return 1 << variable % 63
+
+
+bit = inlined_part(_bit)
 
 
 def record(
@@ -47,7 +55,12 @@ def record(
     recorder = _Recorder(order)
     first_rate = recorder.results([each.collected.node for each in rates])
     recorder.results([each.collected.node for each in others])
-    tape = np.array(recorder.rows, OPERATION)
+    held = [_bit(at) for at in range(len(order))]
+    for _, left, right, *_ in recorder.rows[len(order) :]:
+        held.append(held[left] | held[right])
+    tape = np.array(
+        [(*row, bits) for row, bits in zip(recorder.rows, held, strict=True)], OPERATION
+    )
     curved = tape[tape["kind"] != SUM]
     operands = np.concatenate([curved["left"], curved["right"]])
     tape["is_measured"][operands] |= (tape["kind"][operands] == SUM) & (tape["b"][operands] != 0)

@@ -135,6 +135,8 @@ class Planner:
 
     def steer(self, readings: Array, actions: Array, tables: Array, budget: int) -> Array:
         """One step of each copy. Returns the checks that found its proof, as `piloting` does."""
+        if len(readings) == 1:
+            return self._steer(readings, actions, tables, self.stages, budget)
 
         def run(rows: slice) -> Array:
             return self._steer(readings[rows], actions[rows], tables[rows], self.stages, budget)
