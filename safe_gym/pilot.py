@@ -205,7 +205,10 @@ class Pilot:
 
     @property
     def state_bounds(self) -> dict[str, tuple[float, float]]:
-        """(low, high) on each true state, hidden or not, at the last `reset` or `act`."""
+        """(low, high) on each true state, hidden or not, at the last `reset` or `act`.
+
+        For a state that wraps they hold up to whole turns, and may reach past its box.
+        """
         if not self._is_flying or self._pilots.is_blank or self._last is None:
             raise UncertifiedStateError("`state_bounds` needs an episode under way: call reset")
         system, region = self._system, self._pilots.shield.certificate.region

@@ -47,7 +47,7 @@ def ignore_constants(kernel: Any) -> None:
 class _Whole(JITCodeLibrary):  # type: ignore[misc]
     """A kernel with its own private copy of each part.
 
-    LLVM may then drop the arguments that a part never reads, which are most of a table's header.
+    LLVM may then drop the arguments that a part never reads, which are most of an array's header.
     A call becomes cheap, so a part is compiled once and not at each place that calls it.
     """
 
@@ -75,6 +75,9 @@ class _Unbuilt(JITCodeLibrary):  # type: ignore[misc]
                 _part_symbols.add(function.name)
                 if "alwaysinline" not in function.attributes:
                     function.attributes.add("noinline")
+                for argument in function.args[2:]:  # Nothing writes to a tuple `by_reference`.
+                    if isinstance(getattr(argument.type, "pointee", None), ir.LiteralStructType):
+                        argument.add_attribute("noalias")
         super().add_ir_module(module)
 
     def _optimize_final_module(self) -> None:
@@ -137,6 +140,6 @@ class _PartCompiler(_IntoLibrary):
 @cache
 def _say_why_it_waits() -> None:
     logging.getLogger(__name__).warning(
-        "safe-gym is compiling, which it does once after an install. It can take half a minute",
+        "safe-gym is compiling, which it does once after an install. It can take up to a minute",
         extra={"is_notice": True},
     )

@@ -1,7 +1,7 @@
 """Numba's compiler, with our settings. Kernels are the same for every plant, so they cache.
 
-`fast_compiler` and `kernel_cache` rest on Numba's private names, and only save time. A Numba that
-lacks one of those compiles the same kernels plainly.
+`fast_compiler`, `kernel_cache` and `references` rest on Numba's private names, and only save time.
+A Numba that lacks one of those compiles the same kernels plainly.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,7 @@ import numba
 from .notices import warn_once
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Tuple = TypeVar("_Tuple")
 
 fast_compiler: ModuleType | None
 kernel_cache: ModuleType | None
@@ -70,3 +71,17 @@ def compiled_part(function: _Function) -> _Function:
 def inlined_part(function: _Function) -> _Function:
     """A part that is small or has one caller."""
     return _kernel(function, {}, is_part=True, is_inlined=True)
+
+
+def _itself(target: _Tuple) -> _Tuple:
+    return target
+
+
+# A kernel's own tuple of arrays, for its parts to read by name until it returns.
+by_reference: Callable[[_Tuple], _Tuple] = inlined_part(_itself)
+try:
+    from . import references
+except (ImportError, AttributeError) as error:
+    warn_once("safe-gym is slower with this Numba", error)
+else:
+    by_reference = _itself if numba.config.DISABLE_JIT else references.by_reference

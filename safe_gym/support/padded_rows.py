@@ -37,7 +37,19 @@ def combine(out: Array, weights: Array, rows: Array, count: int, width: int) -> 
         for at in range(0, size, LANES):
             used |= nonzero_bits(load(weights, first + at)) << at
         used &= (1 << size) - 1
-        for at in range(0, width, LANES):
+        pairs = 0 if first else (width + LANES - 1) // (2 * LANES) * (2 * LANES)
+        for at in range(0, pairs, 2 * LANES):  # Two sums at once hide each other's latency.
+            result, other, left = repeat(0.0), repeat(0.0), used
+            while left:
+                row = lowest_bit(left)
+                left, weight = left & (left - 1), repeat(weights[row])
+                result = multiply_add(weight, load(rows, row * stride + at), result)
+                other = multiply_add(weight, load(rows, row * stride + at + LANES), other)
+            store(out, at, result)
+            store(out, at + LANES, other)
+            sizes = multiply_add(repeat(1.0), magnitude(result), sizes)
+            sizes = multiply_add(repeat(1.0), magnitude(other), sizes)
+        for at in range(pairs, width, LANES):
             result, left = load(out, at) if first else repeat(0.0), used
             while left:
                 row = first + lowest_bit(left)

@@ -21,7 +21,12 @@ from safe_gym.sets.tube.proof.workspace import TRACED_STEPS
 from judges.tube_truth import Stage, Stretch, World, escapes
 
 _PROOF = "safe_gym.sets.tube.proof"
-_KERNELS = (_PROOF, "safe_gym.support.simd", "safe_gym.support.padded_rows")
+_KERNELS = (
+    _PROOF,
+    "safe_gym.support.simd",
+    "safe_gym.support.jit",
+    "safe_gym.support.padded_rows",
+)
 
 
 def _modules():

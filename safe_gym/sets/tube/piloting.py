@@ -1,7 +1,7 @@
 """One step of each pilot. The search may replace its proof, and it follows the one it then has."""
 
 from ...support.arrays import Array
-from ...support.jit import compiled_long
+from ...support.jit import by_reference, compiled_long
 from .proof.following import follow, notice, restart
 from .proof.memory import COUNTERS, LENGTH
 from .proof.model import Model
@@ -31,6 +31,7 @@ def steer(
     With a budget of `AFRESH` each row starts an episode instead, with its actions in flight, and
     gets the stages of its plan. One kernel does both, as each would take as long to compile.
     """
+    model, work, desk = by_reference(model), by_reference(work), by_reference(desk)
     for row in range(len(readings)):
         reading, action, memory = readings[row], actions[row], memories[row]
         if budget == AFRESH:

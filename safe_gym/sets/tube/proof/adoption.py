@@ -39,7 +39,7 @@ def initial_set(model: Model, memory: Array, reading: Array, holds: int, start: 
 def _remember(model: Model, work: Workspace, plan: Plan, stages: int, memory: Array) -> None:
     n, (action, centre, radius, feedback) = model.states, columns(model)
     memory[COUNTERS, POSITION], memory[COUNTERS, LENGTH], memory[COUNTERS, PHASE] = 0, stages, 0
-    memory[COUNTERS, GIVEN] = plan.given
+    memory[COUNTERS, GIVEN] = min(plan.given, MAX_STAGES)
     for k in range(stages):
         row, knot = memory[k], work.knots[k]
         row[HOLDS] = plan.holds[k]

@@ -71,7 +71,7 @@ def correct(model: Model, work: Workspace, observer: Array, is_read: bool) -> bo
 def on_the_estimate(model: Model, observer: Array, weights: Array, out: Array) -> None:
     """Weights on the estimate, as weights on the state and on the estimate's error."""
     first = model.states - model.sensed
-    copy(out, weights, model.states + model.inputs)
+    copy(out, weights, min(len(weights), model.states + model.inputs))
     for i in range(model.sensed):
         out[i] = out[first + i] = weights[i] if is_seen(model, observer, i) else 0.0
 

@@ -3,7 +3,7 @@
 import math
 
 from ....support.arrays import Array
-from ....support.jit import compiled_inner, compiled_part, inlined_part
+from ....support.jit import by_reference, compiled_inner, compiled_part, inlined_part
 from ....support.padded_rows import combine, copy
 from . import guesses, margins
 from .affine import enclose
@@ -97,8 +97,8 @@ def is_safe_anchor(
     model: Model, work: Workspace, start: Start, haven: Haven, anchor: Array
 ) -> bool:
     """`rests`, for Python, with the signals of this start."""
-    widen_signals(model, start, work.tubes[1], model.horizon - start.age)
-    return rests(model, work, haven, anchor)
+    widen_signals(by_reference(model), start, work.tubes[1], float(model.horizon - start.age))
+    return rests(by_reference(model), by_reference(work), haven, anchor)
 
 
 @compiled_part

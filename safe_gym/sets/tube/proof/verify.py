@@ -2,7 +2,7 @@
 
 import math
 
-from ....support.jit import compiled_long, compiled_part, inlined_part
+from ....support.jit import by_reference, compiled_long, compiled_part, inlined_part
 from ....support.padded_rows import fill
 from . import guesses, margins
 from .delays import feed, source
@@ -122,7 +122,7 @@ def advance(
     make_room(model, work, n, 4 * model.sensed + (4 if model.history else 2) * model.inputs)
     tube.age += int(holds)
     if model.signals:
-        widen_signals(model, start, tube, tube.age - start.age)
+        widen_signals(model, start, tube, float(tube.age - start.age))
     if not apply_law(model, work, plan, haven.observer, stage, work.knots[min(stage, MAX_STAGES)]):
         return BROKEN
     verdict = _hold_stage(model, work, start, plan, stage)
@@ -135,7 +135,8 @@ def advance(
     return verdict
 
 
-def verify(
+@compiled_part
+def verify_within_kernels(
     model: Model, work: Workspace, start: Start, plan: Plan, haven: Haven
 ) -> tuple[int, int]:
     """Whether the plan leads every state of `start` safely to an end. It changes none of them.
@@ -162,6 +163,9 @@ def verify(
     return SAFE, plan.length
 
 
-# Python cannot call a part, and a kernel that calls a kernel compiles all of it twice.
-verify_within_kernels = compiled_part(verify)
-verify = compiled_long(verify)
+@compiled_long
+def verify(
+    model: Model, work: Workspace, start: Start, plan: Plan, haven: Haven
+) -> tuple[int, int]:
+    """The same, for Python."""
+    return verify_within_kernels(by_reference(model), by_reference(work), start, plan, haven)

@@ -156,7 +156,7 @@ def roll_out(
     start = work.start[0]
     if model.signals:
         widen_signals(model, start, work.tubes[0], 0.0)
-        widen_signals(model, start, work.tubes[1], model.horizon - start.age)
+        widen_signals(model, start, work.tubes[1], float(model.horizon - start.age))
     for i in range(model.carried):
         middle = (model.variables[i].low + model.variables[i].high) / 2
         point[i] = start.centre[i] if i < n else middle
