@@ -20,7 +20,15 @@ class Package:
     def __init__(self, folder):
         self.folder, self.root = folder, folder / "toy"
         (self.root / "support").mkdir(parents=True)
-        for name in ("jit", "fast_compiler", "kernel_cache", "notices", "sources", "__init__"):
+        for name in (
+            "jit",
+            "fast_compiler",
+            "kernel_cache",
+            "references",
+            "notices",
+            "sources",
+            "__init__",
+        ):
             shutil.copy(ROOT / "safe_gym" / "support" / f"{name}.py", self.root / "support")
         self.write("__init__", "from . import unrelated")
         self.write("unrelated", "")
