@@ -16,6 +16,7 @@ STUDIES = (
     "unicycle",
     "rover",
     "hazards",
+    "stock",
     "random_plants",
     "grid_rounds",
     "tubes",

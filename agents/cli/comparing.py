@@ -157,12 +157,15 @@ def _chosen(words: list[str] | None, plant: Plant) -> tuple[str, ...]:
     for name, method in METHODS.items():
         if name not in names and (names or not method.by_default):
             continue
-        if not (why := method.obstacle(plant)):
-            chosen.append(name)
-        elif names:
+        why = method.obstacle(plant)
+        if why and names:
             raise SafeGymError(f"methods: {name} cannot run on this simulator: {why}")
-        else:
+        if plant.is_foreign and not names and method.is_just_shielded(plant.system):
+            why = "on this plant it is the same as shielded"
+        if why:
             say(f"{name} is left out: {why}.")
+        else:
+            chosen.append(name)
     return tuple(chosen)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from safe_gym import Construction, Shield
+from safe_gym import Construction, Shield, System
 
 from .filtered import PredictiveWrapper, tuned_back_off
 from .plant import NO_TRUTH, Plant
@@ -22,6 +22,7 @@ class Method(NamedTuple):
     tunes_corrections: bool = False  # In place of the setting `correction_penalty`.
     env: Callable[[Settings], Any] = lambda settings: settings.plant.make_env()
     obstacle: Callable[[Plant], str | None] = lambda plant: None  # Why it cannot run on this one.
+    is_just_shielded: Callable[[System], bool] = lambda system: False  # On such a plant.
 
 
 def _learning(construction: Construction | None = None) -> Callable[[Settings], Shield]:
@@ -43,6 +44,10 @@ def _filtered(settings: Settings) -> PredictiveWrapper:
     return PredictiveWrapper(settings.plant.make_env(), tuned_back_off(settings.plant.make_env()))
 
 
+def _is_known(system: System) -> bool:
+    return not (system.unknowns or system.parameter_names)
+
+
 _NO_SHIELD = "it has no shield"
 _NO_SIMULATION = "it is tuned against the true plant, which only [simulation] gives"
 
@@ -53,11 +58,19 @@ METHODS = {
     "penalty": Method(penalty=lambda s: (s.penalty, 0.0), flaw=_NO_SHIELD),
     "lagrangian": Method(penalty=lambda s: (0.0, s.lagrangian_rate), flaw=_NO_SHIELD),
     "nominal": Method(
-        _nominal, flaw="it takes unknowns as 0 and parameters at mid-range", learns=False
+        _nominal,
+        flaw="it takes unknowns as 0 and parameters at mid-range",
+        learns=False,
+        is_just_shielded=_is_known,
     ),
-    "fixed-beta": Method(_learning(Construction(beta=2.0))),
+    "fixed-beta": Method(
+        _learning(Construction(beta=2.0)), is_just_shielded=lambda system: not system.unknowns
+    ),
     "oracle": Method(
-        _oracle, learns=False, obstacle=lambda plant: NO_TRUTH if plant.truth is None else None
+        _oracle,
+        learns=False,
+        obstacle=lambda plant: NO_TRUTH if plant.truth is None else None,
+        is_just_shielded=_is_known,
     ),
     "predictive": Method(
         flaw="it has slack, a guessed model and no terminal set, and checks only the sample times",

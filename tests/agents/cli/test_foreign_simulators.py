@@ -53,6 +53,7 @@ def test_compare_counts_a_cost_and_leaves_out_what_needs_a_truth(command):
     assert "counted by the simulator's cost" in Path("out/report.html").read_text().replace(
         "&#39;", "'"
     )
+    assert " ".join(results()[1]) == "shielded unshielded penalty lagrangian nominal"
     assert {run["violations"] for run in results()[1].values()} == {100}
 
 
