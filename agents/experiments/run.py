@@ -49,6 +49,7 @@ class Task(NamedTuple):
     settings: Settings
     run: Run
     checkpoint: Checkpoint | None
+    length: int  # Of a segment, in steps.
 
 
 def advance(task: Task) -> Segment:
@@ -64,7 +65,7 @@ def advance(task: Task) -> Segment:
 
 
 def _advance(task: Task, scratch: Path) -> Segment:
-    settings, run, checkpoint = task
+    settings, run, checkpoint, length = task
     settings.plant.register()
     agent = _new_agent(settings, run) if checkpoint is None else _resumed(run, checkpoint, scratch)
     history, logger = agent.history, configure(str(scratch / "events"), ["tensorboard"])
@@ -74,7 +75,7 @@ def _advance(task: Task, scratch: Path) -> Segment:
     )
     if history.steps < settings.steps:
         # The callback ends the last rollout early, so that every method gets the same budget.
-        agent.learn(_segment_length(settings), lambda *_: history.steps < settings.steps)
+        agent.learn(length, lambda *_: history.steps < settings.steps)
         logger.dump(agent.model.num_timesteps)
     logger.close()
     agent.save(scratch)
@@ -93,7 +94,7 @@ def _resumed(run: Run, checkpoint: Checkpoint, scratch: Path) -> Agent:
         raise SafeGymError(f"{error}. To start the run again, move that file away") from None
 
 
-def _segment_length(settings: Settings) -> int:
+def segment_length(settings: Settings) -> int:
     episodes = _EPISODES_PER_SEGMENT * settings.plant.episode_steps * settings.n_envs
     wanted = max(_SHORTEST_SEGMENT, settings.steps // _MOST_SEGMENTS, episodes)
     rollout = settings.rollout * settings.n_envs

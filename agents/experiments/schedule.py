@@ -13,7 +13,7 @@ import joblib
 
 from .cluster import Cluster
 from .processes import Processes, WorkerDiedError
-from .run import Task, advance
+from .run import Task, advance, segment_length
 from .settings import Settings
 from .store import Run, Segment, Store, runs_of
 
@@ -36,12 +36,13 @@ def complete(
     store.results["failures"] = []
     if not waiting:
         return
+    length = segment_length(settings)
     with ExitStack() as stack:
         if workers := _workers(jobs, scheduler, len(waiting)):
             stack.enter_context(closing(workers))
         while waiting:
             runs = waiting[: workers.width if workers else 1]
-            tasks = [Task(settings, run, store.checkpoint(run)) for run in runs]
+            tasks = [Task(settings, run, store.checkpoint(run), length) for run in runs]
             for segment in _wave(workers, tasks, workers.tries) if workers else map(advance, tasks):
                 store.keep(segment)
                 report(segment)

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 import zipfile
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import pytest
@@ -21,11 +21,35 @@ from safe_gym.agents.reports.summary import interval
 from safe_gym.support import archives
 
 from cases.plants import ROOT, text_of
+from cases.simulators import dial
 
 TITLE = '=1+1 <script>document.title = "ran"</script> $\\oops$ [/bold]'
 PLANT = text_of().replace("steps = 200", "steps = 20").replace("uncertain-1d", "@<b>plant")
+PLANT = PLANT.replace("x = [-0.2, 0.2]", "x = [0.3, 0.55]")  # Near enough to violate at once.
 # Two segments a run, so that checkpoints matter.
-GRID = ["--methods", "shielded", "lagrangian", "--seeds", "1", "--steps", "6000", "--n-envs", "10"]
+GRID = ["--methods", "shielded", "lagrangian", "--seeds", "1", "--steps", "1400", "--n-envs", "10"]
+SHORT_SEGMENTS = "safe_gym.agents.experiments.run._SHORTEST_SEGMENT", 1000
+
+
+@contextmanager
+def undrawn():
+    """Figures take longer than the runs here, so only tests of the report draw them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("safe_gym.agents.reports.page.laid_out", lambda *_, **__: None)
+        patch.setattr("safe_gym.agents.reports.page.render", lambda *_: b"")
+        yield
+
+
+@pytest.fixture
+def figures():
+    """Asks for them to be drawn."""
+
+
+@pytest.fixture(autouse=True)
+def cheaply(request, monkeypatch):
+    monkeypatch.setattr(*SHORT_SEGMENTS)
+    with nullcontext() if "figures" in request.fixturenames else undrawn():
+        yield
 
 
 def runs_in(folder):
@@ -46,11 +70,13 @@ def finish(arguments):
 @pytest.fixture(scope="module")
 def serial(tmp_path_factory):
     folder = tmp_path_factory.mktemp("serial")
-    finish(compare(folder, *GRID, "--jobs", "1", "--name", TITLE))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(*SHORT_SEGMENTS)
+        finish(compare(folder, *GRID, "--jobs", "1", "--name", TITLE))
     return folder / "out"
 
 
-def test_all_methods_run_by_default_on_one_budget(tmp_path):
+def test_all_methods_run_by_default_on_one_budget(tmp_path, figures):
     finish(compare(tmp_path, "--seeds", "1", "--steps", "1000", "--jobs", "1"))
     runs = {run["method"]: run for run in runs_in(tmp_path / "out")}
     assert " ".join(runs) == "shielded unshielded penalty lagrangian nominal fixed-beta oracle"
@@ -70,6 +96,7 @@ def test_results_csv_and_tensorboard(serial):
         rows = [row for row in csv.DictReader(file) if row["method"] == "lagrangian"]
     assert sum(int(row["violations"]) for row in rows) == lagrangian["violations"]
     assert (rows[0]["name"], rows[0]["plant"]) == ("'" + TITLE, "'@<b>plant")
+    assert len(list((serial / "tensorboard" / "shielded-seed0").iterdir())) == 2  # Segments.
     events = EventAccumulator(str(serial / "tensorboard" / "shielded-seed0")).Reload()
     assert {event.value for event in events.Scalars("rollout/ep_cost_mean")} == {0}
     assert [path.read_bytes()[:4] for path in (serial / "figures").iterdir()] == [b"%PDF"] * 4
@@ -113,7 +140,7 @@ def test_other_settings_are_refused(serial, command):
     assert "already holds report.html" in command("compare", "--out", ".")[1]
 
 
-def test_one_failed_run_does_not_lose_the_others(command):
+def test_one_failed_run_does_not_lose_the_others(command, figures):
     flags = ["--env", "Pendulum-v0", "--seeds", 1, "--steps", 100, "--jobs", 1, "--out", "out"]
     code, output = command("compare", "--methods", "paper,unshielded", *flags)
     assert code == 1
@@ -126,7 +153,8 @@ def test_one_failed_run_does_not_lose_the_others(command):
 @pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
 def test_an_interrupted_comparison_resumes_to_the_same_results(stop, serial, tmp_path):
     arguments = compare(tmp_path, *GRID)
-    script = "from safe_gym.agents.cli import main; main()"
+    script = "import safe_gym.agents.experiments.run; {} = {}; ".format(*SHORT_SEGMENTS)
+    script += "from safe_gym.agents.cli import main; main()"
     process = subprocess.Popen(
         [sys.executable, "-c", script, *arguments, "--jobs", "2"],
         stderr=subprocess.PIPE,
@@ -158,6 +186,11 @@ def test_a_dask_cluster_gives_the_same_results(serial, tmp_path, monkeypatch):
         monkeypatch.chdir(tmp_path)  # The workers cannot see these relative paths.
         finish(compare(Path(), *GRID, "--scheduler", local.scheduler_address))
         assert local.scheduler.n_tasks >= 4
+        Path("dial.toml").write_text(dial())
+        foreign = ["--env", "dial.toml", "--out", "dial", *QUICK, "--algo", "a2c"]
+        finish(["compare", *foreign, "--scheduler", local.scheduler_address])
+    shielded, unshielded = runs_in("dial")
+    assert shielded["violations"] == 0 < unshielded["violations"]
     assert runs_in("out") == runs_in(serial)
     assert not list((tmp_path / "workers").iterdir())
 
@@ -185,7 +218,8 @@ def flip(path):
 @pytest.fixture(scope="module")
 def quick(tmp_path_factory):
     folder = tmp_path_factory.mktemp("quick")
-    finish(compare(folder, *QUICK, "--jobs", "1"))
+    with undrawn():
+        finish(compare(folder, *QUICK, "--jobs", "1"))
     return folder / "out"
 
 
