@@ -24,6 +24,7 @@ from .records import APPROACH, Approach, Desk
 
 _COPIES_PER_THREAD = 2
 _PARTS_PER_CORE = 8  # A search that fails is far more work than the others.
+_FINER = 3  # Substeps for each of the model's, in the last search for a start's plan.
 _DRAWS, _HOMES_TRIED = 256, 4
 
 _local = threading.local()
@@ -104,12 +105,12 @@ class Planner:
         if any(self.reaches(reading, stages, memory, starts) for stages in lengths):
             return True
         # Where a stage needs several substeps, their own errors may be what widened the tube.
-        stages = min(2 * self.stages, MAX_STAGES, TRACED_STEPS // self._finer.model.substeps)
+        stages = min(self.stages, TRACED_STEPS // self._finer.model.substeps)
         return model.substeps > 1 and self._finer.reaches(reading, stages, memory, starts) > 0
 
     @cached_property
     def _finer(self) -> Planner:
-        return replace(self, model=self.model._replace(substeps=2 * self.model.substeps))
+        return replace(self, model=self.model._replace(substeps=_FINER * self.model.substeps))
 
     def proves(self, readings: Array) -> Array:
         """For each, whether `plan` succeeds."""
