@@ -22,6 +22,7 @@ nav:
       - assumptions.md
       - checking.md
       - logs.md
+      - simulators.md
       - ecosystem.md
       - export.md
   - Reference:

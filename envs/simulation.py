@@ -50,10 +50,15 @@ class Simulation:
         arguments, own_table = split_plant(text)
         self.text, self.system = text, System(**arguments)
         system, table = self.system, own_table if table is None else table
+        if table is None and system.environment is not None:
+            raise SafeGymError(
+                f"this plant's simulator is {system.environment.id}, under [environment]. Make "
+                "that, and give the file to ShieldWrapper"
+            )
         if table is None:
             raise SafeGymError(
                 "simulation: this table is missing, so there is nothing to simulate. Add it, or "
-                "put ShieldWrapper round an environment of your own"
+                "name a simulator of your own under [environment]"
             )
         self._read_truth(table.get("truth", {}))
         others = system.uncertain_names + system.input_names + system.signal_names

@@ -3,6 +3,7 @@
 import json
 import pickle
 
+import gymnasium
 import numpy as np
 import pytest
 from hypothesis import given
@@ -130,6 +131,8 @@ def test_a_bad_table(keys, message):
 
 
 def test_what_a_file_may_not_have():
+    with pytest.raises(SafeGymError, match=r"simulator is .*Dial-v0"):
+        gymnasium.make("safe_gym/Plant-v0", text=dial())
     with pytest.raises(SafeGymError, match=r"either \[environment\] or \[simulation\]"):
         system_of(dial() + "[simulation]\n")
     with pytest.raises(SafeGymError, match="unknown function 'atan2'"):
