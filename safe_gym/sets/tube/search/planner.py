@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
@@ -24,7 +24,7 @@ from .records import APPROACH, Approach, Desk
 
 _COPIES_PER_THREAD = 2
 _PARTS_PER_CORE = 8  # A search that fails is far more work than the others.
-_FINER = 3  # Substeps for each of the model's, in the last search for a start's plan.
+_FINER = 6  # The most substeps for each of the model's, in the last search for a start's plan.
 _DRAWS, _HOMES_TRIED = 256, 4
 
 _local = threading.local()
@@ -105,12 +105,16 @@ class Planner:
         if any(self.reaches(reading, stages, memory, starts) for stages in lengths):
             return True
         # Where a stage needs several substeps, their own errors may be what widened the tube.
-        stages = min(self.stages, TRACED_STEPS // self._finer.model.substeps)
-        return model.substeps > 1 and self._finer.reaches(reading, stages, memory, starts) > 0
+        finer = self._finer
+        is_finer = 1 < model.substeps < finer.model.substeps
+        return is_finer and finer.reaches(reading, finer.stages, memory, starts) > 0
 
     @cached_property
     def _finer(self) -> Planner:
-        return replace(self, model=self.model._replace(substeps=_FINER * self.model.substeps))
+        """As fine as the trace of a long plan can hold."""
+        stages = min(2 * self.stages, MAX_STAGES)
+        substeps = min(_FINER * self.model.substeps, TRACED_STEPS // stages)
+        return Planner(self.model._replace(substeps=substeps), self.destinations, stages)
 
     def proves(self, readings: Array) -> Array:
         """For each, whether `plan` succeeds."""
