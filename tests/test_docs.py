@@ -10,6 +10,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import pytest
+from matplotlib.figure import Figure
 from stable_baselines3 import PPO
 
 import safe_gym
@@ -25,6 +26,13 @@ SHORTER = {
     "check": "--steps 200",
     "audit": "--plants 2 --jobs 1",
 }
+
+
+def draw_once(figure, file, savefig=Figure.savefig, **_):
+    """Every artist is drawn. Layout and formats, which take far longer, have tests of their own."""
+    if figure.get_label() != "drawn":
+        figure.set(label="drawn", layout_engine="none")
+        savefig(figure, file, format="png", dpi=20)
 
 
 def run_line(line, command):
@@ -56,6 +64,7 @@ def test_snippets_run_and_links_resolve(page, command, monkeypatch):
     learn, text, namespace = PPO.learn, page.read_text(encoding="utf-8"), {}
     monkeypatch.setattr(PPO, "learn", lambda model, _, *a, **k: learn(model, 1, *a, **k))
     monkeypatch.setattr("safe_gym.agents.experiments.evaluation._LONGEST_EPISODE", 5)
+    monkeypatch.setattr(Figure, "savefig", draw_once)
     monkeypatch.setattr("gymnasium.envs.registration.registry", dict(gym.registry))
     for language, snippet in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
