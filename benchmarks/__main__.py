@@ -23,6 +23,7 @@ STUDIES = (
     "ordinary_plants",
     "drawn_plants",
     "real_world_plants",
+    "blind_quadrotor",
     "transitions",
     "runs",
     "predictive",
