@@ -60,7 +60,10 @@ class Script(NamedTuple):
     def __call__(self, kit=None, seed=0):
         """What the judge finds. Python cannot call a compiled pilot's parts, so no kit is used."""
         prover = Prover(_Stated(self.world), interpreted())
-        haven = self.haven and prover.establish(prover.proposal(**self.haven))
+        keys, model = dict(self.haven or {}), prover.model
+        if "signals" in keys:
+            prover.model = model.with_signals(np.array([keys.pop("signals")]))
+        haven, prover.model = prover.establish(prover.proposal(**keys)) if keys else None, model
         haven = np.zeros(1, HAVEN)[0] if haven is None else haven
         if self.observer is not None:
             haven.observer[: len(self.observer), : self.observer.shape[1]] = self.observer

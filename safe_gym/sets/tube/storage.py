@@ -17,7 +17,8 @@ from .search.approaches import rollout_steps, spare_for
 from .search.planner import Destination, Planner, scratch
 from .search.records import APPROACH, Approach
 from .search.resting import Nominal
-from .search.survey import MAX_HAVENS, survey
+from .search.signal_cells import survey_by_signals
+from .search.survey import MAX_HAVENS
 from .search.tuning import MAX_SUBSTEPS
 
 _MOST_HOLDS, _MOST_PIECES = 2**14, 256
@@ -60,6 +61,8 @@ def pack(planner: Planner, prefix: str) -> dict[str, Array]:
         "metric": approaches["metric"][:, :m, :m],
         "room": approaches["room"][:, :m],
     }
+    if model.signals:
+        arrays["signals"] = np.array([each.model.signal_box for each in found])
     if model.has_observer:
         arrays["observer"] = np.array([each.observer for each in proposals])
     return {f"{prefix}_{name}": array for name, array in arrays.items()}
@@ -155,7 +158,11 @@ class _Reader:
             if model.has_observer:
                 observers = self.read("observer", count, 2 * model.sensed + 1, n + self._m)
                 proposal = replace(proposal, observer=observers[k])
-            yield self._models[place]._replace(substeps=substeps), [proposal], approaches[k]
+            own = self._models[place]._replace(substeps=substeps)
+            if model.signals:
+                box, stated = self.read("signals", count, model.signals, 2)[k], model.signal_box
+                own = own.with_signals(np.clip(np.sort(box), stated[:, :1], stated[:, 1:]))
+            yield own, [proposal], approaches[k]
 
     def _claims_of_format_2(self, model: Model, count: int) -> Iterator[_Claim]:
         """It held each haven's anchors and envelope, and not its span or its pieces."""
@@ -187,5 +194,5 @@ def unpack(system: System, arrays: Mapping[str, Array], prefix: str) -> Planner:
         planner, is_whole = _Reader(system, arrays, prefix).planner()
         if is_whole:
             return planner
-        new = survey(system, planner.model)
+        new = survey_by_signals(system, planner.model)
     return replace(new, destinations=(*planner.destinations, *new.destinations)[-MAX_HAVENS:])

@@ -182,6 +182,7 @@ def establish(
     if outlined is None or not _is_well_formed(system, model, proposal, outlined[1]):
         return None
     (start, haven), n, size = outlined, model.states, model.states + model.inputs
+    haven.signals[:, : model.signals] = model.signal_box.T
     run = -(-model.horizon // proposal.holds)
     is_timed = may_drift and model.horizon < NO_HORIZON and run <= MOST_RUN
     inner, target = surroundings(model, proposal, haven.sides), _return_set(system, proposal, haven)

@@ -166,6 +166,13 @@ class Model(NamedTuple):
         rows["low"], rows["high"] = parameters.T
         return self._replace(variables=variables, cells=np.array(cells, order="C"))
 
+    def with_signals(self, box: Array) -> Model:
+        """The model for some episodes only. A haven proved on it serves no others."""
+        variables = self.variables.copy()
+        rows = variables[len(variables) - self.signals :]
+        rows["low"], rows["high"] = box.T
+        return self._replace(variables=variables)
+
     def with_walls(self, system: System) -> Model:
         """The same, with each wall marked that is proved closed."""
         variables, ranges = self.variables.copy(), self.ranges(self.box)

@@ -64,7 +64,7 @@ class Haven:
 
     The set is the states e from an anchor with |e| <= sides and |faces e| <= 1, for any anchor
     from `lowest` to `highest`. From there the law action + gain e, renewed every `holds` steps,
-    keeps e, and the inputs, between `below` and `above`.
+    keeps e, and the inputs, between `below` and `above`, while the signals keep within `signals`.
     """
 
     sides: States
@@ -76,6 +76,7 @@ class Haven:
     centre: States
     action: Inputs
     gain: Gain
+    signals: Annotated[Array, (2, MAX_SIGNALS)]
     observer: Annotated[Array, (2 * MAX_STATES + 1, _ACTED)]
     face_count: int
     holds: int

@@ -102,6 +102,15 @@ def is_safe_anchor(
 
 
 @compiled_part
+def bears_signals(model: Model, work: Workspace, haven: Haven) -> bool:
+    """Whether the haven was proved for all that they can be from now on."""
+    future, is_borne = work.tubes[1].signals, True
+    for k in range(model.signals if margins.SIGNALS_ARE_THE_HAVENS else 0):
+        is_borne &= haven.signals[0, k] <= future[0, k] and future[1, k] <= haven.signals[1, k]
+    return is_borne
+
+
+@compiled_part
 def lands(model: Model, work: Workspace, plan: Plan, haven: Haven) -> bool:
     """Whether a safe tube is in the haven at a safe anchor, which it leaves in the tube."""
     tube = work.tubes[0]
@@ -112,7 +121,7 @@ def lands(model: Model, work: Workspace, plan: Plan, haven: Haven) -> bool:
             tube.anchor[i] = nearest_anchor(model.variables[i], haven, i, wish)
         if not (haven.is_proved and _is_inside(model, work, haven, tube.anchor)):
             break
-        if rests(model, work, haven, tube.anchor):
+        if bears_signals(model, work, haven) and rests(model, work, haven, tube.anchor):
             return True
     return False
 

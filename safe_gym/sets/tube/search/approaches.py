@@ -78,6 +78,7 @@ def wake(model: Model, proposal: Proposal, shape: Shape, approach: Approach) -> 
     target.sides[:n] = np.maximum(_NEARLY_AT_REST, 2 * shape.fixed) * halves
     target.below[n : n + model.inputs] = target.above[n : n + model.inputs] = proposal.action
     target.sides[model.steered : n] = np.inf
+    target.signals[:, : model.signals] = model.signal_box.T
     target.face_count, target.is_proved = 0, True
     planner = Planner(model, (Destination(proposal, model, target, approach),))
     p, box = model.sensed, model.reading_box

@@ -28,12 +28,12 @@ def has_haven(problem: Problem) -> bool:
     """By a quick search, which may miss one that a certificate would find."""
     system = problem.system
     with one_blas_thread():
-        return _has_haven(
+        return has_haven_quickly(
             system, Model.of(system).knowing(system, problem.bands, problem.parameters)
         )
 
 
-def _has_haven(system: System, model: Model) -> bool:
+def has_haven_quickly(system: System, model: Model) -> bool:
     rest = next(resting_places(system, model, seeds=2), None)
     ways = () if rest is None else islice(tuners(system, model, rest), _QUICK_TUNERS)
     return any(finds_haven_quickly(system, tuner) for _, tuner in ways)
@@ -70,7 +70,7 @@ def _changes_that_serve(system: System, model: Model, *, rests: bool) -> Iterato
     def serves(**changes: Any) -> bool:
         other = System(**system.to_dict() | changes)
         changed = Model.of(other).with_bounds(model.cells, model.parameters).with_walls(other)
-        return _has_haven(other, changed)
+        return has_haven_quickly(other, changed)
 
     shorter = (steps for steps in _HORIZONS if steps < (system.horizon or np.inf))
     if steps := next((steps for steps in shorter if serves(horizon=steps)), None):
@@ -99,7 +99,7 @@ def _narrowings_that_serve(system: System, model: Model) -> list[str]:
     sources = _sources(system, model)
 
     def serves(indices: Sequence[int], share: float) -> bool:
-        return _has_haven(system, _narrowed(model, indices, share).with_walls(system))
+        return has_haven_quickly(system, _narrowed(model, indices, share).with_walls(system))
 
     def described(indices: Sequence[int]) -> str:
         share = next((share for share in _SHARES[:0:-1] if serves(indices, share)), 0.0)

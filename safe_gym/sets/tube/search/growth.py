@@ -12,7 +12,8 @@ from ...interface import Problem
 from ..proof.model import Model
 from ..proof.symmetries import free_axes
 from .planner import Planner
-from .survey import MAX_HAVENS, survey
+from .signal_cells import survey_by_signals
+from .survey import MAX_HAVENS
 
 # How far the bounds must shrink before the next search: any of them, or else their mean.
 _WHILE_WANTING, _ONCE_SERVED = 0.85, 0.5
@@ -29,7 +30,9 @@ def widths(model: Model) -> Array:
 def first_planner(problem: Problem) -> Planner:
     system = problem.system
     with one_blas_thread():
-        return survey(system, Model.of(system).knowing(system, problem.bands, problem.parameters))
+        return survey_by_signals(
+            system, Model.of(system).knowing(system, problem.bands, problem.parameters)
+        )
 
 
 def next_planner(problem: Problem, previous: Planner, surveyed: Array) -> tuple[Planner, Array]:

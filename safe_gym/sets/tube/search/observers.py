@@ -9,6 +9,8 @@ from .linear import Linear, slow_axes
 
 _DISCOUNT, _LEAST_NOISE = 0.9999, 1e-7
 _WEAKEST = 1e-6
+# Even where nothing disturbs a hidden state, the error that it starts with must die out.
+_LEAST_UNSURE, _STAGES_TO_SETTLE = 0.005, 30
 
 
 def unobservable_axes(model: Model, linear: Linear) -> Array:
@@ -34,7 +36,8 @@ def observer_for(model: Model, linear: Linear, is_tracked: Array, level: float) 
         return observer
     errors = ((states["sensor"] + states["blur"]) / states["scale"])[axes[read]]
     noise = np.exp(np.clip(level, -14, 14)) * linear.noise[np.ix_(axes, axes)]
-    noise += _LEAST_NOISE**2 * np.eye(len(axes))
+    unsure = np.maximum(states["sensor"] / states["scale"], _LEAST_UNSURE) / _STAGES_TO_SETTLE
+    noise += np.diag(np.where(states["is_hidden"], unsure, _LEAST_NOISE)[axes] ** 2)
     a, c, unit = linear.a[np.ix_(axes, axes)], np.eye(len(axes))[read], noise.max()
     sensors = np.diag(errors**2 + 1e-10 * unit) / unit
     try:

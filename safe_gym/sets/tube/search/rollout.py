@@ -154,9 +154,7 @@ def roll_out(
     n, plan, point, carries = model.states, desk.plans[0], desk.scratch[4], desk.scratch[8]
     plan.stages, plan.length, plan.given = stages, stages, approach.given
     start = work.start[0]
-    if model.signals:
-        widen_signals(model, start, work.tubes[0], 0.0)
-        widen_signals(model, start, work.tubes[1], float(model.horizon - start.age))
+    widen_signals(model, start, work.tubes[0], 0.0)
     for i in range(model.carried):
         middle = (model.variables[i].low + model.variables[i].high) / 2
         point[i] = start.centre[i] if i < n else middle

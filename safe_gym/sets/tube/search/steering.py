@@ -10,7 +10,8 @@ from ..proof.law import applied
 from ..proof.memory import AGE, COUNTERS, HOLDS, LENGTH, PHASE, POSITION, columns
 from ..proof.model import Model, gap
 from ..proof.records import MAX_STAGES, Haven
-from ..proof.terminal import nearest_anchor
+from ..proof.signals import widen_signals
+from ..proof.terminal import bears_signals, nearest_anchor
 from ..proof.verify import LANDED
 from ..proof.workspace import Workspace
 from .optimiser import apply_change, linearise
@@ -47,14 +48,22 @@ def _distance(model: Model, haven: Haven, state: Array) -> float:
 
 
 @compiled_part
-def _nearest(model: Model, havens: Array, state: Array, skipped: int) -> int:
-    """Of havens that tie, the newest."""
-    best, least = 0, math.inf
+def _nearest(model: Model, work: Workspace, havens: Array, state: Array, skipped: int) -> int:
+    """Of those that bear the signals to come. Of havens that tie, the newest."""
+    best, least = max(skipped, 0), math.inf
     for index in range(len(havens)):
         away = _distance(model, havens[index], state)
-        if away <= least and index != skipped:
+        if away <= least and index != skipped and bears_signals(model, work, havens[index]):
             best, least = index, away
     return best
+
+
+@compiled_part
+def _look_ahead(model: Model, work: Workspace, memory: Array, reading: Array) -> None:
+    """Give the workspace the initial set, and all that the signals can be from now on."""
+    start = work.start[0]
+    initial_set(model, memory, reading, 1, start)
+    widen_signals(model, start, work.tubes[1], float(model.horizon - start.age))
 
 
 @compiled_part
@@ -122,8 +131,11 @@ def plan_afresh(
 ) -> int:
     """The stages of the plan that it finds to one of the nearest havens, or 0. `memory` gets it."""
     index = -1
+    _look_ahead(model, work, memory, reading)
     for _ in range(min(len(havens), _HAVENS_TRIED)):
-        index = _nearest(model, havens, reading, index)
+        index, last = _nearest(model, work, havens, reading, index), index
+        if index == last:
+            break
         found = _plan_to(
             model, work, desk, havens[index], approaches[index], reading, memory, stages
         )
@@ -195,7 +207,7 @@ def replan(
     """Returns the checks that it took to find a plan, which `memory` gets, or else 0."""
     n, wish, fallback = model.states, desk.scratch[3], desk.scratch[6]
     start = work.start[0]
-    initial_set(model, memory, reading, 1, start)
+    _look_ahead(model, work, memory, reading)
     demands(model, memory, reading, fallback)
     for j in range(model.inputs):
         limits = model.variables[n + j]
@@ -203,8 +215,8 @@ def replan(
         wish[j] = min(
             max(action[j], limits.low, last - limits.step), limits.high, last + limits.step
         )
-    home = _nearest(model, havens, memory[int(memory[COUNTERS, LENGTH])], -1)
-    near = _nearest(model, havens, start.centre, -1)
+    home = _nearest(model, work, havens, memory[int(memory[COUNTERS, LENGTH])], -1)
+    near = _nearest(model, work, havens, start.centre, -1)
     is_moving = near != home and memory[COUNTERS, AGE] % _MOVE_EVERY == 0
     if memory[COUNTERS, POSITION] > 1:  # The last step found no plan of the usual length.
         stages = min(2 * stages, MAX_STAGES)

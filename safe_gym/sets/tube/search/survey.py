@@ -29,7 +29,10 @@ _MISSES, _NEARER, _NEAREST = 8, 0.4, 0.05
 _PRICE_OF_REFINING, _PRICE_OF_BULK = 1.8, 2.0
 
 
-def survey(system: System, model: Model, *, one_only: bool = False) -> Planner:
+def survey(
+    system: System, model: Model, *, one_only: bool = False, most: int = _MOST_NEW
+) -> Planner:
+    """It stops at about `most` havens, or with `one_only` at the first, which it does not tune."""
     # Along the other free axes, two resting places are as one.
     telling = ~free_axes(system, model.states) | axes_of_unknowns(system, model)
     planner, design, weights = Planner(model, ()), None, None
@@ -53,7 +56,7 @@ def survey(system: System, model: Model, *, one_only: bool = False) -> Planner:
             failures.append(place)
         if (
             len(failures) >= (1 if one_only else effort * _MOST_FAILURES)
-            or len(planner.destinations) >= effort * _MOST_NEW
+            or len(planner.destinations) >= effort * most
         ):
             break
     return planner
