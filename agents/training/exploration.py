@@ -63,7 +63,8 @@ def _thinned(points: Array) -> Array:
 
 def _without_backup(system: System) -> tuple[str, ...]:
     """Those of its keys under which a state alone gives no action, or no rates."""
-    return system.keys_with_memory + ("[signals]",) * bool(system.signal_names)
+    rateless = {"[signals]": system.signal_names, "`model_error`": system.model_error.any()}
+    return system.keys_with_memory + tuple(key for key, is_used in rateless.items() if is_used)
 
 
 def most_uncertain_state(shield: Shield) -> Array:

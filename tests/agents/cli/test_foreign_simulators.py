@@ -63,6 +63,15 @@ def test_certify_explores(command):
     assert "drift is between 0.19" in said
 
 
+def test_a_plant_with_model_error_is_explored_when_no_frontier_is_left(command, monkeypatch):
+    monkeypatch.setattr("safe_gym.Certificate.frontier", lambda _: np.empty((0, 1)))
+    file = written(dial(more="model_error = 1e-9"))
+    code, said = command("certify", "--env", file, "--steps", 5)
+    assert code == 0, said
+    code, said = command("certify", "--env", file, "--rule", "paper")
+    assert code == 1 and "cannot serve a plant with `model_error`" in said
+
+
 def test_a_shielded_id_that_only_this_process_has_registered_runs_on_workers(command, monkeypatch):
     spec = gymnasium.spec("ShieldedDial-v0")
     spec = gymnasium.envs.registration.EnvSpec("Mine-v0", spec.entry_point, max_episode_steps=40)
