@@ -16,13 +16,14 @@ from safe_gym.agents import SafeAgent
 from safe_gym.agents.experiments.store import read_results
 
 from cases.plants import ROOT, built_in, learned, shield_for
+from judges import real_world
 from judges.flights import UncertainPlant, fly, misses
 from judges.truth import broken_promises, certified_states, teach
 
 # Never rewrite these files: they stand for what users have stored.
 STORED = ROOT / "tests" / "stored" / "format-1"
 PICKLED, SECOND = STORED.with_name("format-1-pickled"), STORED.with_name("format-2")
-THIRD = STORED.with_name("format-3")
+THIRD, WITH_MEMORY = STORED.with_name("format-3"), STORED.with_name("format-3-memory")
 
 
 @pytest.mark.parametrize(("name", "mode"), [("uncertain_1d", "stabilize"), ("boat", "invariant")])
@@ -133,7 +134,7 @@ def test_a_plant_and_a_shield_of_format_2_still_open(method):
     assert not misses(shield, plant)
 
 
-@pytest.mark.parametrize("folder", [SECOND, THIRD])
+@pytest.mark.parametrize("folder", [SECOND, THIRD, WITH_MEMORY])
 def test_an_agent_of_a_later_format_still_opens(folder, results):
     assert SafeAgent.load(folder).learn(64).history.violations == 0
 
@@ -150,6 +151,16 @@ def test_a_plant_and_shields_of_format_3_still_open():
         speed = pilot.act([x, v], [1.5])[0] ** 2 / 1.2
         x, v = x + 0.1 * speed + (v - speed) * (1 - decay) / 1.2, speed + (v - speed) * decay
     assert 0.5 < x <= 0.8
+
+
+def test_a_shield_with_signals_a_delay_and_an_observer_still_opens(random):
+    shield = Shield.load(WITH_MEMORY / "tube.npz")
+    plant = System.from_toml(WITH_MEMORY / "plant.toml").to_dict()
+    low, high = shield.parameter_bounds["drag"]
+    assert plant == shield.system.to_dict() and 0.1 < low <= 0.3 <= high < 0.6
+    world = real_world.RealWorld(plant | {"parameters": {"mass": [0.95, 1.05], "drag": [0.3] * 2}})
+    flight = real_world.fly(world, shield, 40, random, 2)
+    assert not flight.faults and flight.nearest < 0.3
 
 
 @pytest.mark.parametrize("method", ["grid", "tube"])

@@ -104,16 +104,17 @@ class Planner:
         starts = model.variables["start"][model.states : model.states + model.inputs]
         if any(self.reaches(reading, stages, memory, starts) for stages in lengths):
             return True
-        # Where a stage needs several substeps, their own errors may be what widened the tube.
+        # The substeps' own errors may be what widened the tube.
         finer = self._finer
-        is_finer = 1 < model.substeps < finer.model.substeps
+        is_finer = model.dt > 0 and model.substeps < finer.model.substeps
         return is_finer and finer.reaches(reading, finer.stages, memory, starts) > 0
 
     @cached_property
     def _finer(self) -> Planner:
         """As fine as the trace of a long plan can hold."""
         stages = min(2 * self.stages, MAX_STAGES)
-        substeps = min(_FINER * self.model.substeps, TRACED_STEPS // stages)
+        factor = _FINER if self.model.substeps > 1 else 2  # A mild plant gains no more than that.
+        substeps = min(factor * self.model.substeps, TRACED_STEPS // stages)
         return Planner(self.model._replace(substeps=substeps), self.destinations, stages)
 
     def proves(self, readings: Array) -> Array:
