@@ -131,7 +131,7 @@ def compare(
     if "predictive" in settings.methods:
         predictive.require_served(settings.plant.system)
     if check:
-        _check_first(settings, env, out or default_folder("train", settings.describe()))
+        _check_first(settings, env, out or default_folder("compare", settings.describe()))
     first = _first_shield(settings)
     store = Store(out, "compare", settings.describe())
     with _completed(settings, store, jobs, scheduler):

@@ -7,9 +7,9 @@ from .proof.memory import COUNTERS, LENGTH
 from .proof.model import Model
 from .proof.workspace import Workspace
 from .search.records import Desk
-from .search.steering import plan_afresh, replan
+from .search.steering import plan_afresh, recall, replan
 
-AFRESH = -1
+AFRESH, FROM_THE_LAST = -1, -2
 
 
 @compiled_long
@@ -29,14 +29,16 @@ def steer(
     """`checks` gets the checks that found each row's proof: 0 for none, and -1 if it is lost.
 
     With a budget of `AFRESH` each row starts an episode instead, with its actions in flight, and
-    gets the stages of its plan. One kernel does both, as each would take as long to compile.
+    gets the stages of its plan. `FROM_THE_LAST` does so with the memory's plan for a first guess.
+    One kernel does all, as each would take as long to compile.
     """
     model, work, desk = by_reference(model), by_reference(work), by_reference(desk)
     for row in range(len(readings)):
         reading, action, memory = readings[row], actions[row], memories[row]
-        if budget == AFRESH:
+        if budget < 0:
+            kept = recall(model, desk, memory) if budget == FROM_THE_LAST else 0
             if restart(model, memory, reading, action):
-                plan_afresh(model, work, desk, havens, approaches, reading, memory, stages)
+                plan_afresh(model, work, desk, havens, approaches, reading, memory, stages, kept)
             checks[row] = memory[COUNTERS, LENGTH]
             continue
         checks[row] = 0 if notice(model, memory, reading) else -1

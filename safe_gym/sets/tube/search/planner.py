@@ -13,7 +13,7 @@ import numpy as np
 
 from ....support.arrays import Array
 from ....support.threads import in_parts
-from ..piloting import AFRESH, steer
+from ..piloting import AFRESH, FROM_THE_LAST, steer
 from ..proof.invariance import Proposal
 from ..proof.memory import table_shape
 from ..proof.model import Model
@@ -26,6 +26,7 @@ _COPIES_PER_THREAD = 2
 _PARTS_PER_CORE = 8  # A search that fails is far more work than the others.
 _FINER = 6  # The most substeps for each of the model's, in the last search for a start's plan.
 _DRAWS, _HOMES_TRIED = 256, 4
+_DEGREES = (0.12, 0.07, 0.03, 0.0)  # Shares of the way to rest. The last is the reading itself.
 
 _local = threading.local()
 
@@ -107,7 +108,28 @@ class Planner:
         # The substeps' own errors may be what widened the tube.
         finer = self._finer
         is_finer = model.dt > 0 and model.substeps < finer.model.substeps
-        return is_finer and finer.reaches(reading, finer.stages, memory, starts) > 0
+        if is_finer and finer.reaches(reading, finer.stages, memory, starts):
+            return True
+        return (finer if is_finer else self)._reaches_by_degrees(reading, memory, starts)
+
+    def _reaches_by_degrees(self, reading: Array, memory: Array | None, starts: Array) -> bool:
+        """Where the first guess runs away, the plan from a state nearer to rest is a better one."""
+        p, table = self.model.sensed, np.zeros(table_shape(self.model))
+        if not self._may_start(reading):
+            return False
+        rest, haven = reading.copy(), self.havens[-1]
+        rest[:p] = np.clip(reading[:p], haven.lowest[:p], haven.highest[:p])
+        for index, share in enumerate(_DEGREES):
+            nearer, way = reading - share * (reading - rest), FROM_THE_LAST if index else AFRESH
+            if not self._steer(nearer[None], np.array([starts]), table[None], self.stages, way)[0]:
+                return False
+        if memory is not None:
+            memory[:] = table
+        return True
+
+    def _may_start(self, reading: Array) -> bool:
+        state, (low, high) = reading[: self.model.sensed], self._walls
+        return bool(self.destinations and ((low < state) & (state < high)).all())
 
     @cached_property
     def _finer(self) -> Planner:
@@ -132,10 +154,9 @@ class Planner:
 
         `starts` are in flight, or else the newest haven's action.
         """
-        model, state = self.model, reading[: self.model.sensed]
-        if not (self.destinations and ((self._walls[0] < state) & (state < self._walls[1])).all()):
+        if not self._may_start(reading):
             return 0
-        tables = np.zeros((1, *table_shape(model))) if memory is None else memory[None]
+        tables = np.zeros((1, *table_shape(self.model))) if memory is None else memory[None]
         starts = self.destinations[-1].proposal.action if starts is None else starts
         return int(self._steer(np.array([reading]), np.array([starts]), tables, stages, AFRESH)[0])
 

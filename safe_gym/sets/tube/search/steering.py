@@ -93,14 +93,15 @@ def _plan_to(
     reading: Array,
     memory: Array,
     stages: int,
+    kept: int,
 ) -> int:
     n, no_offset, hopeless = model.states, desk.scratch[2], 0
-    guide_to_rest(model, desk, haven, approach, 0)
+    guide_to_rest(model, desk, haven, approach, kept)
     initial_set(model, memory, reading, haven.holds, work.start[0])
     for j in range(model.inputs):
         no_offset[j] = 0.0
         for i in range(model.steered):
-            offset = gap(model.variables[i], work.start[0].centre[i], haven.centre[i])
+            offset = gap(model.variables[i], work.start[0].centre[i], desk.guide[0, i])
             desk.guide[0, n + j] += approach.brake[j, i] * offset
     for check in range(_CHECKS):
         verdict, followed = _try(model, work, desk, haven, approach, reading, memory, stages)
@@ -128,8 +129,12 @@ def plan_afresh(
     reading: Array,
     memory: Array,
     stages: int,
+    kept: int,
 ) -> int:
-    """The stages of the plan that it finds to one of the nearest havens, or 0. `memory` gets it."""
+    """The stages of the plan that it finds to one of the nearest havens, or 0. `memory` gets it.
+
+    Its first guess has the first stages of the guide, if any are `kept`.
+    """
     index = -1
     _look_ahead(model, work, memory, reading)
     for _ in range(min(len(havens), _HAVENS_TRIED)):
@@ -137,15 +142,16 @@ def plan_afresh(
         if index == last:
             break
         found = _plan_to(
-            model, work, desk, havens[index], approaches[index], reading, memory, stages
+            model, work, desk, havens[index], approaches[index], reading, memory, stages, kept
         )
         if found:
             return found
+        kept = 0
     return 0
 
 
-@inlined_part
-def _recall(model: Model, desk: Desk, memory: Array) -> int:
+@compiled_part
+def recall(model: Model, desk: Desk, memory: Array) -> int:
     """Make the rest of the last plan the guide, whose first stage is one hold. Count them."""
     n, (_, _, radius, feedback), plan = model.states, columns(model), desk.plans[0]
     position, length = int(memory[COUNTERS, POSITION]), int(memory[COUNTERS, LENGTH])
@@ -224,7 +230,7 @@ def replan(
         index = near if is_moving and not check else home
         haven, approach = havens[index], approaches[index]
         if check <= is_moving:
-            kept = _recall(model, desk, memory) if check == is_moving else 0
+            kept = recall(model, desk, memory) if check == is_moving else 0
             stages = max(stages, kept)
             guide_to_rest(model, desk, haven, approach, kept)
             for j in range(model.inputs):
