@@ -37,7 +37,7 @@ class _Pilot:
     def _note_bounds(self):
         model, layout = self.prover.model, self.kit.memory
         row = self.memory[int(self.memory[layout.COUNTERS, layout.POSITION])]
-        centre, radius = (row[at : at + model.sensed] for at in layout.columns_of(model)[1:3])
+        centre, radius = (row[at : at + model.physical] for at in layout.columns_of(model)[1:3])
         low, high = centre - radius, centre + radius
         if model.has_observer:
             own = self.memory[layout.foot_of(model)[3] :, [LOW, HIGH]].T

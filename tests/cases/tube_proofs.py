@@ -145,7 +145,7 @@ class Prover:
 
     def _stage(self, plan, index, leads_safely):
         model, work = self.model, self.work
-        n, m, own = model.states, model.inputs, slice(model.sensed)
+        n, m, own = model.states, model.inputs, slice(model.physical)
         first, after = work.knots[index], work.knots[index + 1]
         assert after.first_step <= TRACED_STEPS
         stretches = [
@@ -166,14 +166,15 @@ class Prover:
     def _stage_at_home(self, haven):
         n, m, anchor = self.model.states, self.model.inputs, self.work.tubes[0].anchor.copy()
         box = [
-            anchor[: self.model.sensed] + e[: self.model.sensed] for e in (haven.below, haven.above)
+            anchor[: self.model.physical] + e[: self.model.physical]
+            for e in (haven.below, haven.above)
         ]
         law = haven.action[:m], haven.gain[:m, :n], anchor[:n]
         return Stage(*law, int(haven.holds), [Stretch(1.0, *box, 0.0)], box, True, True)
 
     def _zonotope(self):
         model, tube = self.model, self.work.tubes[0]
-        rows = np.r_[: model.sensed, model.states + model.inputs : model.carried]
+        rows = np.r_[: model.physical, model.states + model.inputs : model.carried]
         return tube.centre[rows], self.work.generators[rows, : tube.columns]
 
 
@@ -185,7 +186,7 @@ def random_trial(world, seed, *, is_crowded=False, count=100):
     random = np.random.default_rng(seed)
     prover, stages = Prover(world, substeps=int(random.integers(1, 3))), 6
     model = prover.model
-    n, m, own = model.states, model.inputs, model.sensed
+    n, m, own = model.states, model.inputs, model.physical
     if is_crowded:
         prover.model = model._replace(generators=model.carried + 6 * n + 2 * m)
     start = world.box.mean(axis=1) + random.uniform(-0.2, 0.2, own) * np.ptp(world.box, axis=1)

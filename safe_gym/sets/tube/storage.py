@@ -156,7 +156,7 @@ class _Reader:
                 centre, action, gain, holds, frame, slides[k], spans[k], traps[k], pieces[k]
             )
             if model.has_observer:
-                observers = self.read("observer", count, 2 * model.sensed + 1, n + self._m)
+                observers = self.read("observer", count, 2 * model.physical + 1, n + self._m)
                 proposal = replace(proposal, observer=observers[k])
             own = self._models[place]._replace(substeps=substeps)
             if model.signals:

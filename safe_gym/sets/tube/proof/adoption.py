@@ -16,7 +16,7 @@ def initial_set(model: Model, memory: Array, reading: Array, holds: int, start: 
     """Slots start as the actions of every so many `holds` ago. Only the first must be just that."""
     for i in range(model.states):
         state = model.variables[i]
-        start.centre[i] = reading[i] if i < model.sensed else 0.0
+        start.centre[i] = reading[i] if i < model.physical else 0.0
         start.radius[i] = margins.SENSOR_AT_THE_START * state.sensor
         start.radius[i] += margins.ROUNDED_START * state.blur
         if state.turn:
@@ -26,7 +26,7 @@ def initial_set(model: Model, memory: Array, reading: Array, holds: int, start: 
         start_from_estimate(model, memory, start)
     start.has_signals = True
     for k in range(model.signals):
-        start.signals[k] = reading[model.sensed + k]
+        start.signals[k] = reading[model.physical + k]
     for j in range(model.inputs if model.history else 0):
         limits, issued = model.variables[model.states + j], memory[foot(model)[0] + j]
         for ago in range(model.history):
@@ -46,7 +46,7 @@ def _remember(model: Model, work: Workspace, plan: Plan, stages: int, memory: Ar
         for i in range(n):
             row[i], row[centre + i] = plan.references[k, i], knot.centre[i]
             row[radius + i] = knot.radius[i]
-        for i in range(model.sensed if plan.holds[k] > 1 else 0):
+        for i in range(model.physical if plan.holds[k] > 1 else 0):
             row[centre + i] = (knot.most[i] + knot.least[i]) / 2
             row[radius + i] = (knot.most[i] - knot.least[i]) / 2
         for j in range(model.inputs):
@@ -77,8 +77,8 @@ def _remember_end(model: Model, work: Workspace, haven: Haven, stages: int, memo
 def _remember_observer(model: Model, arrival: Array, haven: Haven, memory: Array) -> None:
     first = foot(model)[2]
     for i in range(model.states + model.inputs):
-        memory[first, i] = arrival[i] if i < model.sensed else 0.0
-        for row in range(2 * model.sensed + 1):
+        memory[first, i] = arrival[i] if i < model.physical else 0.0
+        for row in range(2 * model.physical + 1):
             memory[first + 1 + row, i] = haven.observer[row, i]
 
 

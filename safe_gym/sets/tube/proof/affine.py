@@ -39,7 +39,7 @@ def enclose(model: Model, work: Workspace, tube: Tube) -> bool:
     forms, gradients = work.forms, work.gradients
     first_signal = len(model.variables) - model.signals
     for index in range(len(model.variables)):
-        if model.sensed <= index < model.states:
+        if model.physical <= index < model.states:
             continue
         form, variable, unknown = forms[index], model.variables[index], index - model.carried
         if unknown < 0:

@@ -26,7 +26,7 @@ def _differentiate_twice(model: Model, work: Workspace) -> None:
     first = model.states + model.inputs
     for p in range(first, model.carried):
         rows, bit = work.curvatures[p - first], tape.bit(p)
-        for index in range(len(model.variables), model.first_rate + model.sensed):
+        for index in range(len(model.variables), model.first_rate + model.physical):
             step, form, row = model.tape[index], work.forms[index], rows[index]
             if not step.reads & bit:
                 continue
@@ -46,7 +46,7 @@ def _bound_the_rest(model: Model, work: Workspace) -> None:
         form = forms[index]
         form.second_error, form.second_gross = form.error, 0.0
         form.plain = form.linear if index < first else 0.0
-    for index in range(len(model.variables), model.first_rate + model.sensed):
+    for index in range(len(model.variables), model.first_rate + model.physical):
         step, form = model.tape[index], forms[index]
         x, y, p, q = forms[step.left], forms[step.right], abs(form.by_left), abs(form.by_right)
         plain = form.linear
@@ -75,7 +75,7 @@ def tighten(model: Model, work: Workspace) -> float:
     tube, first, left = work.tubes[0], model.states + model.inputs, 1.0
     _differentiate_twice(model, work)
     _bound_the_rest(model, work)
-    for index in range(model.first_rate, model.first_rate + model.sensed):
+    for index in range(model.first_rate, model.first_rate + model.physical):
         form = work.forms[index]
         error = form.second_error
         for p in range(first, model.carried):
@@ -84,7 +84,7 @@ def tighten(model: Model, work: Workspace) -> float:
                 support = combine(work.moved[0], row, work.generators, model.carried, tube.columns)
                 error += tube.radius[p] * (
                     margins.PARAMETER_TIMES_STATE * support
-                    + margins.PARAMETER_TIMES_TRAVEL * weigh(row, tube.travel, model.sensed)
+                    + margins.PARAMETER_TIMES_TRAVEL * weigh(row, tube.travel, model.physical)
                 )
         if error < form.error:
             left, form.error = min(left, error / form.error), error

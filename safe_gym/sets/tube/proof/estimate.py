@@ -26,7 +26,7 @@ _WIDER = 1.5  # Than the box of the pilot's proof, which then replaces the row.
 @inlined_part
 def _radius(model: Model, row: Array) -> float:
     total = row[PAD]
-    for column in range(ORDER * model.sensed):
+    for column in range(ORDER * model.physical):
         total += abs(row[column])
     return float(total * (1 + margins.ROUNDING))
 
@@ -41,7 +41,7 @@ def _set_range(row: Array, centre: float, radius: float) -> None:
 @inlined_part
 def _cut_by(model: Model, rows: Array, i: int, value: float) -> bool:
     """x = x + share (value - noise - x_i) for any share. This one is a Kalman filter's."""
-    state, own, count = model.variables[i], rows[i], ORDER * model.sensed
+    state, own, count = model.variables[i], rows[i], ORDER * model.physical
     noise = margins.SENSOR_IN_THE_ESTIMATE * state.sensor + state.blur
     noise += margins.ROUNDING * (abs(value) + abs(own[CENTRE]))
     surprise, radius = gap(state, value, own[CENTRE]), _radius(model, own)
@@ -53,18 +53,20 @@ def _cut_by(model: Model, rows: Array, i: int, value: float) -> bool:
     variance = (noise + own[PAD]) ** 2
     for column in range(count):
         variance += own[column] ** 2
-    for r in range(i + 1, i + 1 + model.sensed):  # Its own row comes last.
-        row = rows[r % model.sensed]
-        share = own[PAD] ** 2 * (r == i + model.sensed)
+    for r in range(i + 1, i + 1 + model.physical):  # Its own row comes last.
+        row = rows[r % model.physical]
+        share = own[PAD] ** 2 * (r == i + model.physical)
         for column in range(count):
             share += row[column] * own[column]
         share, size = share / variance, _radius(model, row) + abs(row[CENTRE])
         for column in range(count):
             row[column] -= share * own[column]
-        row[count - model.sensed + i] = share * noise
+        row[count - model.physical + i] = share * noise
         row[CENTRE] += share * surprise
         row[PAD] = (
-            abs(1 - share) * row[PAD] if r == i + model.sensed else row[PAD] + abs(share) * own[PAD]
+            abs(1 - share) * row[PAD]
+            if r == i + model.physical
+            else row[PAD] + abs(share) * own[PAD]
         )
         row[PAD] += margins.ROUNDING * (size + 2 * abs(share) * (radius + noise))
     return True
@@ -75,7 +77,7 @@ def cut(model: Model, memory: Array, reading: Array, is_first: bool) -> bool:
     """Returns False if the reading is of no state in the set. A first reading makes the set."""
     rows, (_, centre, radius, _) = memory[foot(model)[3] :], columns(model)
     box = memory[int(memory[COUNTERS, POSITION])]
-    for i in range(model.sensed):
+    for i in range(model.physical):
         state = model.variables[i]
         if is_first:
             known = margins.HIDDEN_START if state.is_hidden else margins.SENSOR_AT_THE_START
@@ -85,10 +87,10 @@ def cut(model: Model, memory: Array, reading: Array, is_first: bool) -> bool:
         elif not _radius(model, rows[i]) <= _WIDER * box[radius + i]:
             _set_range(rows[i], box[centre + i], margins.ROUNDING * abs(box[centre + i]))
             rows[i, PAD] += box[radius + i]
-    for i in range(0 if is_first else model.sensed):
+    for i in range(0 if is_first else model.physical):
         if not (model.variables[i].is_hidden or _cut_by(model, rows, i, reading[i])):
             return False
-    for i in range(model.sensed):
+    for i in range(model.physical):
         reach = _radius(model, rows[i]) + margins.ROUNDING * abs(rows[i, CENTRE])
         rows[i, LOW], rows[i, HIGH] = rows[i, CENTRE] - reach, rows[i, CENTRE] + reach
     return True
@@ -97,12 +99,12 @@ def cut(model: Model, memory: Array, reading: Array, is_first: bool) -> bool:
 @inlined_part
 def start_from_estimate(model: Model, memory: Array, start: Start) -> None:
     """The observer's first prediction is the centre, so its error is the rest, negated."""
-    rows, first = memory[foot(model)[3] :], model.states - model.sensed
-    start.count = ORDER * model.sensed
+    rows, first = memory[foot(model)[3] :], model.states - model.physical
+    start.count = ORDER * model.physical
     for i in range(model.states):
         for column in range(start.count):
             start.spokes[i, column] = 0.0
-    for i in range(model.sensed):
+    for i in range(model.physical):
         start.centre[i], start.radius[i], start.radius[first + i] = (
             rows[i, CENTRE],
             rows[i, PAD],
@@ -116,7 +118,7 @@ def start_from_estimate(model: Model, memory: Array, start: Start) -> None:
 @inlined_part
 def _keep_largest(model: Model, work: Workspace, rows: Array) -> None:
     """Copy the tube's most telling generators, and box the others."""
-    tube, p, scores = work.tubes[0], model.sensed, work.scores[0]
+    tube, p, scores = work.tubes[0], model.physical, work.scores[0]
     score(tube, work.generators, p, scores, work.scores[1])
     for i in range(p):
         _set_range(rows[i], tube.centre[i], margins.ROUNDING * tube.radius[i])
@@ -148,5 +150,5 @@ def move(model: Model, work: Workspace, memory: Array, start: Start, acting: Arr
     if hold(model, work, work.knots[0], 0, 1, 1) != BROKEN:
         _keep_largest(model, work, rows)
         return
-    for i in range(model.sensed):
+    for i in range(model.physical):
         _set_range(rows[i], 0.0, math.inf)

@@ -18,7 +18,7 @@ _MOST_DOUBLINGS = 50
 
 @inlined_part
 def _first_piece(model: Model, work: Workspace, change: Array, h: float) -> None:
-    n, width, slopes = model.sensed, change.shape[1], work.gradients[model.first_rate :]
+    n, width, slopes = model.physical, change.shape[1], work.gradients[model.first_rate :]
     first, scratch, sizes = work.matrices[0], work.matrices[1], work.matrices[2]
     errors, response = work.matrices[3], work.matrices[4]
     first_term(model, work, first, h)
@@ -68,7 +68,7 @@ def _double(n: int, matrices: Array, change: Array) -> None:
 @compiled_part
 def integrate(model: Model, work: Workspace, change: Array, h: float) -> bool:
     """Fill in the tube's `motion`, `wander`, `bulge` and `remainder`, and the change's slopes."""
-    tube, n, drift = work.tubes[0], model.sensed, model.carried
+    tube, n, drift = work.tubes[0], model.physical, model.carried
     rates, slopes = work.forms[model.first_rate :], work.gradients[model.first_rate :]
     norm, doublings = 0.0, 0
     for i in range(n):

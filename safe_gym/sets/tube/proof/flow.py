@@ -21,7 +21,7 @@ def enclose_here(model: Model, work: Workspace) -> bool:
     """Bound every node on the tube as it stands."""
     tube = work.tubes[0]
     copy(tube.point, tube.centre, model.carried)
-    fill(tube.travel, 0.0, 0, model.sensed)
+    fill(tube.travel, 0.0, 0, model.physical)
     return enclose(model, work, tube)
 
 
@@ -32,7 +32,7 @@ def _finish_rates(model: Model, work: Workspace) -> None:
     if len(work.curvatures) and tube.steps >= tube.next_tightening:
         is_worthwhile = tighten(model, work) < _WORTHWHILE
         tube.next_tightening = tube.steps + (0 if is_worthwhile else _PAUSE)
-    for i in range(model.sensed):
+    for i in range(model.physical):
         work.forms[model.first_rate + i].error += margins.MODEL_ERROR * model.variables[i].drift
 
 
@@ -40,7 +40,7 @@ def _finish_rates(model: Model, work: Workspace) -> None:
 def _is_confined(model: Model, work: Workspace) -> bool:
     """Whether no path can use up the `travel` that was supposed."""
     tube, is_confined = work.tubes[0], True
-    for i in range(model.sensed):
+    for i in range(model.physical):
         shift = tube.point[i] - tube.centre[i]
         need = max(abs(shift), abs(tube.motion[i] - shift)) + tube.wander[i]
         is_confined &= need * (1 + margins.ROUNDING) + margins.TINY < tube.travel[i]
@@ -87,7 +87,7 @@ def _bound_step(model: Model, work: Workspace, change: Array) -> bool:
         return False
     _finish_rates(model, work)
     series.first_term(model, work, change, 1.0)
-    for i in range(model.sensed):
+    for i in range(model.physical):
         tube.remainder[i], tube.bulge[i] = work.forms[model.first_rate + i].error, 0.0
     return True
 
@@ -95,7 +95,7 @@ def _bound_step(model: Model, work: Workspace, change: Array) -> bool:
 @compiled_part
 def _bound_end(model: Model, work: Workspace, index: int, end: int) -> None:
     """Each constraint is affine but for its error, so on a chord it is least at an end."""
-    tube, step, n = work.tubes[0], work.steps[index], model.sensed
+    tube, step, n = work.tubes[0], work.steps[index], model.physical
     for i in range(n):
         tube.bulge[i] += margins.ROUNDING * (abs(tube.centre[i]) + tube.radius[i] + tube.bulge[i])
         reach = tube.radius[i] + tube.bulge[i] + tube.loose[i]
@@ -122,7 +122,12 @@ def _bound_end(model: Model, work: Workspace, index: int, end: int) -> None:
 @inlined_part
 def _move(model: Model, work: Workspace, transition: Array, merges: bool) -> None:
     """With `merges`, the last substep's generators are boxed into this one's."""
-    tube, generators, n, width = work.tubes[0], work.generators, model.sensed, work.tubes[0].columns
+    tube, generators, n, width = (
+        work.tubes[0],
+        work.generators,
+        model.physical,
+        work.tubes[0].columns,
+    )
     for i in range(n):
         before = abs(tube.centre[i]) + tube.radius[i]
         transition[i, i] += 1.0
@@ -146,7 +151,7 @@ def _move(model: Model, work: Workspace, transition: Array, merges: bool) -> Non
 def _cut_to_ranges(model: Model, work: Workspace) -> None:
     """An angle is on its circle, and a state between closed walls is in its range."""
     tube = work.tubes[0]
-    for i in range(model.sensed):
+    for i in range(model.physical):
         state = model.variables[i]
         half = (state.high - state.low) / 2
         half += margins.ROUNDING * (abs(state.low) + abs(state.high))
@@ -155,7 +160,7 @@ def _cut_to_ranges(model: Model, work: Workspace) -> None:
             fill(work.generators[i], 0.0, 0, tube.columns)
             tube.centre[i] = tube.centre[i] if state.turn else (state.low + state.high) / 2
             tube.radius[i] = half * margins.WHOLE_RANGE
-            work.generators[i, tube.columns - model.sensed + i] = tube.radius[i]
+            work.generators[i, tube.columns - model.physical + i] = tube.radius[i]
 
 
 @compiled_part
@@ -164,7 +169,7 @@ def flow(model: Model, work: Workspace, tick: float, ticks: int, merges: bool) -
 
     After 0 the tube means nothing. Only a substep that follows another of its stage `merges`.
     """
-    tube, n = work.tubes[0], model.sensed
+    tube, n = work.tubes[0], model.physical
     index = min(tube.steps, TRACED_STEPS)
     if not merges:
         make_room(model, work, model.states + model.inputs, n)

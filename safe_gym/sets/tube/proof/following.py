@@ -38,7 +38,7 @@ def restart(model: Model, memory: Array, reading: Array, starts: Array) -> bool:
             memory[issued + j, ago] = starts[j]
     for k in range(model.signals):
         signal = model.variables[len(model.variables) - model.signals + k]
-        memory[signals, k] = value = reading[model.sensed + k]
+        memory[signals, k] = value = reading[model.physical + k]
         is_inside &= signal.low - signal.blur <= value <= signal.high + signal.blur
     if model.has_observer:
         estimate.cut(model, memory, reading, True)
@@ -54,7 +54,7 @@ def notice(model: Model, memory: Array, reading: Array) -> bool:
         memory[COUNTERS, LENGTH] = 0  # Half of a cut may have been made.
         return False
     for k in range(model.signals):
-        memory[foot(model)[1], k] = reading[model.sensed + k]
+        memory[foot(model)[1], k] = reading[model.physical + k]
     return True
 
 
@@ -64,15 +64,15 @@ def _deviate(model: Model, memory: Array, reading: Array, out: Array) -> None:
     position, held = int(memory[COUNTERS, POSITION]), memory[HELD]
     row, observer = memory[position], memory[foot(model)[2] + 1 :]
     for i in range(model.states):
-        value = reading[i] if i < model.sensed else held[i]
-        if i < model.sensed and is_tracked(model, observer, i):
+        value = reading[i] if i < model.physical else held[i]
+        if i < model.physical and is_tracked(model, observer, i):
             value = held[i]
-            for each in range(model.sensed if position else 0):
+            for each in range(model.physical if position else 0):
                 if corrects(model, observer, each):
                     surprise = gap(model.variables[each], reading[each], held[each])
                     value += observer[i, each] * surprise
         is_used = (
-            is_seen(model, observer, i) and i < model.states - model.sensed * model.has_observer
+            is_seen(model, observer, i) and i < model.states - model.physical * model.has_observer
         )
         out[i] = gap(model.variables[i], value, row[i]) if is_used else 0.0
 
@@ -110,8 +110,8 @@ def _issue(model: Model, memory: Array, reading: Array, offsets: Array) -> None:
     if model.has_observer:
         first, left = foot(model)[2], memory[COUNTERS, LENGTH] - position
         arrival = memory[first if left == 1 else position + (left > 0)]
-        for r in range(model.sensed):
-            held[r], weights = arrival[r], memory[first + 1 + model.sensed + r]
+        for r in range(model.physical):
+            held[r], weights = arrival[r], memory[first + 1 + model.physical + r]
             for i in range(n + model.inputs):
                 is_used = offsets[i] != 0 and not model.steered <= i < n
                 held[r] += weights[i] * offsets[i] if is_used else 0.0

@@ -63,7 +63,7 @@ def forget(model: Model, work: Workspace) -> None:
     tube.stiffness, tube.next_tightening = 0.0, 0
     for row in (tube.wander, tube.travel, tube.speed, tube.scratch, tube.remainder, tube.bulge):
         fill(row, 0.0, 0, model.carried + 1)
-    for index in range(model.first_rate, model.first_rate + model.sensed):
+    for index in range(model.first_rate, model.first_rate + model.physical):
         work.forms[index].support = work.forms[index].error = work.forms[index].gross = 0.0
         fill(work.gradients[index], 0.0, 0, model.carried)
 
@@ -71,7 +71,7 @@ def forget(model: Model, work: Workspace) -> None:
 @inlined_part
 def guess(model: Model, work: Workspace, h: float) -> None:
     """Choose the tube's `point` and `travel`, from the rates here and the last substep's slopes."""
-    tube, n, rates = work.tubes[0], model.sensed, work.forms[model.first_rate :]
+    tube, n, rates = work.tubes[0], model.physical, work.forms[model.first_rate :]
     copy(tube.point, tube.centre, model.carried)
     evaluate(model, work, tube.point, model.first_rate + n)
     is_mild = h * tube.stiffness <= STIFF
@@ -102,7 +102,7 @@ def guess(model: Model, work: Workspace, h: float) -> None:
 def guess_again(model: Model, work: Workspace, misses: int) -> None:
     """The same, from what the last guess led to."""
     tube = work.tubes[0]
-    for i in range(model.sensed):
+    for i in range(model.physical):
         tube.point[i] = tube.centre[i] + tube.motion[i] / 2
         tube.travel[i] = (0.52 + 0.02 * misses) * abs(tube.motion[i])
         tube.travel[i] += (1.2 + 0.3 * misses) * tube.wander[i] + 1e-9 * model.variables[i].scale
@@ -111,7 +111,7 @@ def guess_again(model: Model, work: Workspace, misses: int) -> None:
 @inlined_part
 def estimate_stiffness(model: Model, work: Workspace) -> float:
     """About the largest eigenvalue of the sizes of the states' slopes."""
-    tube, n, slopes = work.tubes[0], model.sensed, work.gradients[model.first_rate :]
+    tube, n, slopes = work.tubes[0], model.physical, work.gradients[model.first_rate :]
     for i in range(n):
         tube.scratch[i] = model.variables[i].scale
     for i in range(n):
@@ -126,7 +126,7 @@ def estimate_stiffness(model: Model, work: Workspace) -> float:
 def excess_bulge(model: Model, work: Workspace) -> float:
     """Over 1 if the substep should be shorter."""
     tube, excess = work.tubes[0], 0.0
-    for i in range(model.sensed):
+    for i in range(model.physical):
         allowed = _BULGE_OF_RANGE / model.substeps**2 * model.variables[i].scale
         excess = max(excess, tube.bulge[i] / (allowed + _BULGE_OF_RADIUS * tube.radius[i]))
     return excess

@@ -99,7 +99,7 @@ def surroundings(model: Model, proposal: Proposal, sides: Array) -> Model:
         has_goal=False,
         limits_inputs=False,
         variables=model.variables.copy(),
-        tape=model.tape[: model.first_rate + model.sensed],
+        tape=model.tape[: model.first_rate + model.physical],
     )
     for axis, state in enumerate(result.variables[: model.states]):
         centre = proposal.centre[axis]
@@ -139,7 +139,7 @@ def _traps_hold(system: System, model: Model, inner: Model, proposal: Proposal, 
     box[is_whole] = np.where(proposal.slides[:, None], proposal.span, own[: model.states])[
         is_whole[: model.states]
     ]
-    box[: model.sensed][system.turns > 0] = system.state_box[system.turns > 0]
+    box[: model.physical][system.turns > 0] = system.state_box[system.turns > 0]
     for axis, side in itertools.product(np.flatnonzero(proposal.traps).tolist(), range(2)):
         is_wall = box[axis, side] == model.box[axis, side]
         if is_wall and model.variables[axis][("is_closed_below", "is_closed_above")[side]]:
@@ -152,7 +152,7 @@ def _traps_hold(system: System, model: Model, inner: Model, proposal: Proposal, 
 def _is_well_formed(system: System, model: Model, proposal: Proposal, haven: Haven) -> bool:
     turns, n = model.variables["turn"][: model.states], model.states
     is_whole_turn = (turns > 0) & (haven.sides[:n] >= turns / 2)
-    may_trap = (turns == 0) & (np.arange(n) < model.sensed) & ~proposal.slides
+    may_trap = (turns == 0) & (np.arange(n) < model.physical) & ~proposal.slides
     box, span = model.box[:n][proposal.slides], proposal.span[proposal.slides]
     return bool((box[:, :1] <= span).all() and (span <= box[:, 1:]).all()) and not (
         (proposal.slides & ~free_axes(system, n)).any()

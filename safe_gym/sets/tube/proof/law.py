@@ -106,8 +106,8 @@ def _is_used(model: Model, plan: Plan, observer: Array, stage: int, i: int) -> b
     is_used = False
     for j in range(model.inputs):
         is_used |= plan.gain[j, i] != 0 and has_feedback(model, j, stage, plan.given)
-    for r in range(model.sensed if model.has_observer else 0):
-        is_used |= observer[model.sensed + r, i] != 0 and is_tracked(model, observer, r)
+    for r in range(model.physical if model.has_observer else 0):
+        is_used |= observer[model.physical + r, i] != 0 and is_tracked(model, observer, r)
     return is_used and is_seen(model, observer, i)
 
 
@@ -115,7 +115,7 @@ def _is_used(model: Model, plan: Plan, observer: Array, stage: int, i: int) -> b
 def _demand(model: Model, work: Workspace, plan: Plan, observer: Array, stage: int) -> bool:
     """Make the inputs' rows the demands. `work.law` gets each deviation's centre and rounding."""
     tube, n, generators, gain = work.tubes[0], model.states, work.generators, plan.gain
-    row, first = min(stage, plan.stages - 1), n - model.sensed * model.has_observer
+    row, first = min(stage, plan.stages - 1), n - model.physical * model.has_observer
     for j in range(model.inputs):
         tube.centre[n + j], weights = plan.actions[row, j], gain[j]
         tube.radius[n + j], tube.loose[n + j] = 0.0, model.variables[n + j].blur
@@ -127,7 +127,7 @@ def _demand(model: Model, work: Workspace, plan: Plan, observer: Array, stage: i
     for i in range(first):
         state, column, reference = model.variables[i], -1, plan.references[row, i]
         centre, radius, sensor, blur = tube.centre[i], tube.radius[i], state.sensor, state.blur
-        if model.has_observer and i < model.sensed:  # The estimate's error has the sensor's.
+        if model.has_observer and i < model.physical:  # The estimate's error has the sensor's.
             centre, radius = centre + tube.centre[first + i], radius + tube.radius[first + i]
             sensor, blur = 0.0, tube.loose[first + i]
         offset = gap(state, centre, reference)

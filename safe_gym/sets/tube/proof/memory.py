@@ -30,12 +30,12 @@ def foot_of(model: Model) -> tuple[int, int, int, int]:
     issued = GAINS + 2 * model.inputs
     signals = issued + (model.inputs if model.history else 0)
     arrival = signals + (model.signals > 0)
-    return issued, signals, arrival, arrival + (2 * model.sensed + 2) * model.has_observer
+    return issued, signals, arrival, arrival + (2 * model.physical + 2) * model.has_observer
 
 
 def table_shape(model: Model) -> tuple[int, int]:
     width = max(3 * model.states + 2 * model.inputs + 1, model.history, model.signals)
-    return foot_of(model)[3] + model.sensed * model.has_observer, width
+    return foot_of(model)[3] + model.physical * model.has_observer, width
 
 
 def columns_of(model: Model) -> tuple[int, int, int, int]:
@@ -53,7 +53,7 @@ def _are_signals_allowed(model: Model, memory: Array, reading: Array) -> bool:
     last, is_allowed = memory[foot(model)[1]], True
     for k in range(model.signals):
         signal = model.variables[len(model.variables) - model.signals + k]
-        value, reach = reading[model.sensed + k], signal.drift * (memory[COUNTERS, AGE] > 0)
+        value, reach = reading[model.physical + k], signal.drift * (memory[COUNTERS, AGE] > 0)
         is_allowed &= signal.low - signal.blur <= value <= signal.high + signal.blur
         is_allowed &= abs(value - last[k]) <= reach * (1 + margins.ROUNDING) + 2 * signal.blur
     return is_allowed
@@ -68,7 +68,7 @@ def allows(model: Model, memory: Array, reading: Array) -> bool:
     row, (_, centre, radius, _) = memory[int(position)], columns(model)
     is_allowed = 0 <= memory[COUNTERS, PHASE] < row[HOLDS]
     is_allowed &= 0 <= memory[COUNTERS, AGE] < model.horizon
-    for i in range(model.sensed):
+    for i in range(model.physical):
         state = model.variables[i]
         reach = row[radius + i] + state.sensor + state.blur
         reach += margins.ROUNDING * (reach + abs(row[centre + i]))

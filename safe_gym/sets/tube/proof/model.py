@@ -67,7 +67,7 @@ class Model(NamedTuple):
     """
 
     states: int
-    sensed: int  # The plant's own states, which come first.
+    physical: int  # The plant's own states, which come first.
     steered: int  # Those and the slots.
     has_observer: bool
     history: int  # The past actions that a pilot keeps, of each input.
@@ -104,7 +104,7 @@ class Model(NamedTuple):
         layout = tables.layout(system)
         model = Model(
             states=n + own,
-            sensed=n,
+            physical=n,
             steered=n + int(slots.sum()),
             has_observer=has_observer,
             history=max((ago for _, ago in system.pending), default=0),
@@ -138,7 +138,7 @@ class Model(NamedTuple):
 
     @property
     def haven_generators(self) -> int:
-        return HAVEN_ORDER * self.sensed + PLAN_ORDER * (self.states - self.sensed)
+        return HAVEN_ORDER * self.physical + PLAN_ORDER * (self.states - self.physical)
 
     @property
     def signal_box(self) -> Array:
@@ -146,7 +146,7 @@ class Model(NamedTuple):
 
     @property
     def reading_box(self) -> Array:
-        return np.concatenate([self.box[: self.sensed], self.signal_box])
+        return np.concatenate([self.box[: self.physical], self.signal_box])
 
     @property
     def parameters(self) -> Array:
@@ -188,7 +188,7 @@ class Model(NamedTuple):
         unknowns = [(cells[..., 0].min(), cells[..., 1].max()) for cells in bands]
         inputs = box[self.states : self.states + self.inputs]
         disturbances = own[first : len(own) - self.signals]
-        rows = (*box[: self.sensed], *unknowns, *self.parameters, *disturbances, *inputs)
+        rows = (*box[: self.physical], *unknowns, *self.parameters, *disturbances, *inputs)
         return [Interval(low, high) for low, high in (*rows, *self.signal_box)]
 
     def table(self, index: int) -> Array:

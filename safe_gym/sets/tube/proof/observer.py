@@ -18,7 +18,7 @@ from .zonotope import add_columns, radius_of
 @inlined_part
 def is_tracked(model: Model, observer: Array, i: int) -> bool:
     """An observer's rows are the correction, the prediction, and then these flags."""
-    return bool(model.has_observer and observer[2 * model.sensed, i] != 0)
+    return bool(model.has_observer and observer[2 * model.physical, i] != 0)
 
 
 @inlined_part
@@ -35,7 +35,7 @@ def corrects(model: Model, observer: Array, i: int) -> bool:
 @compiled_part
 def correct(model: Model, work: Workspace, observer: Array, is_read: bool) -> bool:
     """Returns False if an angle's reading may be taken the other way round from its prediction."""
-    tube, rows, p, weights = work.tubes[0], work.generators, model.sensed, work.law[0]
+    tube, rows, p, weights = work.tubes[0], work.generators, model.physical, work.law[0]
     first, column, noises = model.states - p, add_columns(rows, tube, p), work.law[1]
     for i in range(p):
         state, error = model.variables[i], abs(tube.centre[first + i]) + tube.radius[first + i]
@@ -70,16 +70,21 @@ def correct(model: Model, work: Workspace, observer: Array, is_read: bool) -> bo
 @compiled_part
 def on_the_estimate(model: Model, observer: Array, weights: Array, out: Array) -> None:
     """Weights on the estimate, as weights on the state and on the estimate's error."""
-    first = model.states - model.sensed
+    first = model.states - model.physical
     copy(out, weights, min(len(weights), model.states + model.inputs))
-    for i in range(model.sensed):
+    for i in range(model.physical):
         out[i] = out[first + i] = weights[i] if is_seen(model, observer, i) else 0.0
 
 
 @compiled_part
 def predict(model: Model, work: Workspace, observer: Array, arrival: Array) -> None:
     """`work.law` has each deviation's centre and its rounding, for the states and the inputs."""
-    tube, rows, p, size = work.tubes[0], work.generators, model.sensed, model.states + model.inputs
+    tube, rows, p, size = (
+        work.tubes[0],
+        work.generators,
+        model.physical,
+        model.states + model.inputs,
+    )
     first, column = model.states - p, add_columns(rows, tube, p)
     weights, offsets, blurs = work.law[0], work.law[1], work.law[2]
     for r in range(p):
@@ -100,8 +105,8 @@ def predict(model: Model, work: Workspace, observer: Array, arrival: Array) -> N
 
 @compiled_part
 def settle(model: Model, work: Workspace, observer: Array) -> None:
-    tube, rows, first = work.tubes[0], work.generators, model.states - model.sensed
-    for r in range(model.sensed):
+    tube, rows, first = work.tubes[0], work.generators, model.states - model.physical
+    for r in range(model.physical):
         row, centre = (
             rows[first + r],
             gap(model.variables[r], tube.centre[first + r], tube.centre[r]),

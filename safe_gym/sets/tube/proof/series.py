@@ -29,10 +29,10 @@ def sum_series(out: Array, first: Array, slopes: Array, scratch: Array, h: float
 def first_term(model: Model, work: Workspace, out: Array, h: float) -> None:
     """h times the rates' slopes, and in one more column the rates at the tube's centre."""
     tube = work.tubes[0]
-    for i in range(model.sensed):
+    for i in range(model.physical):
         slopes, rate = work.gradients[model.first_rate + i], work.forms[model.first_rate + i].value
         blend(out[i], h, slopes, 0.0, slopes, model.carried + 1)
-        for j in range(model.sensed):
+        for j in range(model.physical):
             rate -= slopes[j] * (tube.point[j] - tube.centre[j])
         out[i, model.carried] = h * rate
 
@@ -40,7 +40,7 @@ def first_term(model: Model, work: Workspace, out: Array, h: float) -> None:
 @compiled_part
 def bound_wander(model: Model, work: Workspace, h: float) -> None:
     """How far paths can go from the line of the centre's motion, if they keep within `travel`."""
-    tube, n, sway = work.tubes[0], model.sensed, work.tubes[0].scratch
+    tube, n, sway = work.tubes[0], model.physical, work.tubes[0].scratch
     rates, slopes = work.forms[model.first_rate :], work.gradients[model.first_rate :]
     for i in range(n):
         tube.motion[i], shift = h * rates[i].value, tube.point[i] - tube.centre[i]
@@ -69,7 +69,7 @@ def _bound_remainder(tube: Tube, floor: Array, slopes: Array, n: int, h: float) 
 @inlined_part
 def integrate(model: Model, work: Workspace, transition: Array, h: float) -> bool:
     """Fill in the tube's `motion`, `wander`, `bulge` and `remainder`, and the change's slopes."""
-    tube, n, floor = work.tubes[0], model.sensed, work.tubes[0].scratch
+    tube, n, floor = work.tubes[0], model.physical, work.tubes[0].scratch
     rates, slopes = work.forms[model.first_rate :], work.gradients[model.first_rate :]
     bound_wander(model, work, h)
     first_term(model, work, work.matrices[0], h)

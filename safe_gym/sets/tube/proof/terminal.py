@@ -75,7 +75,7 @@ def rests(model: Model, work: Workspace, haven: Haven, anchor: Array) -> bool:
         box.point[i] = (low + high) / 2
         reach = (high - low) / 2 + margins.ROUNDING * (abs(low) + abs(high))
         box.travel[i] = reach * (margins.INPUTS_AT_THE_ANCHOR if i >= n else 1.0)
-        if i < model.sensed:
+        if i < model.physical:
             is_safe &= is_within_walls(
                 model.variables[i], box.point[i] - reach, box.point[i] + reach
             )

@@ -36,7 +36,7 @@ def _note_step(model: Model, work: Workspace, knot: Knot, progress: float) -> bo
     step.progress = progress
     for j in range(model.inputs if model.history else 0):
         step.slots[j], step.shares[j] = tube.slots[j], tube.shares[j]
-    for i in range(model.sensed):
+    for i in range(model.physical):
         low, high = min(step.low[0, i], step.low[1, i]), max(step.high[0, i], step.high[1, i])
         is_safe &= step.high[1, i] - step.low[1, i] < math.inf
         is_safe &= is_within_walls(model.variables[i], low, high)
@@ -54,7 +54,7 @@ def note_knot(model: Model, work: Workspace, stage: int) -> None:
     knot.first_step = tube.steps
     for i in range(model.states):
         knot.centre[i], knot.radius[i] = tube.centre[i], tube.radius[i] * (1 + margins.ROUNDING)
-        if i < model.sensed:
+        if i < model.physical:
             knot.least[i], knot.most[i] = math.inf, -math.inf
         else:
             tube.least[i] = min(tube.least[i], tube.centre[i] - tube.radius[i])
@@ -119,7 +119,7 @@ def advance(
         return BROKEN
     for j in range(model.inputs):
         fill(work.generators[n + j], 0.0, 0, tube.columns)
-    make_room(model, work, n, 4 * model.sensed + (4 if model.history else 2) * model.inputs)
+    make_room(model, work, n, 4 * model.physical + (4 if model.history else 2) * model.inputs)
     tube.age += int(holds)
     if model.signals:
         widen_signals(model, start, tube, float(tube.age - start.age))

@@ -38,7 +38,7 @@ class Workspace(NamedTuple):
 
     @staticmethod
     def of(model: Model) -> Workspace:
-        n, width = model.sensed, padded_size(model.carried + 1)
+        n, width = model.physical, padded_size(model.carried + 1)
         columns = max(model.haven_generators, FEWEST_GENERATORS) + 4 * model.carried
         # An odd number of vectors keeps the rows from competing for the same lines of the cache.
         columns = (columns // LANES + 1 | 1) * LANES

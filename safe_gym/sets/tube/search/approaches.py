@@ -31,12 +31,12 @@ def approach_to(
     approach: Approach = np.zeros(1, APPROACH)[0]
     approach.gain[:m, :n], approach.room[:m] = proposal.gain, effort
     approach.gain[
-        :, np.flatnonzero(nominal.reversible(proposal.centre) & shape.slides[: model.sensed])
+        :, np.flatnonzero(nominal.reversible(proposal.centre) & shape.slides[: model.physical])
     ] = 0.0
 
     bound = np.flatnonzero(~shape.slides[: model.steered])
     found = regulator(
-        shape.linear.only(bound), with_slots(model, _BRAKE * ~shape.slow[: model.sensed])[bound]
+        shape.linear.only(bound), with_slots(model, _BRAKE * ~shape.slow[: model.physical])[bound]
     )
     approach.brake[:m, : model.steered], curvature = approach.gain[:m, : model.steered], np.eye(m)
     if found is not None:
@@ -81,7 +81,7 @@ def wake(model: Model, proposal: Proposal, shape: Shape, approach: Approach) -> 
     target.signals[:, : model.signals] = model.signal_box.T
     target.face_count, target.is_proved = 0, True
     planner = Planner(model, (Destination(proposal, model, target, approach),))
-    p, box = model.sensed, model.reading_box
+    p, box = model.physical, model.reading_box
     for reading in np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (_MANOEUVRES, len(box))):
         reading[:p] = (3 * reading[:p] + proposal.centre[:p]) / 4
         if stages := planner.reaches(reading, MAX_STAGES // 3):

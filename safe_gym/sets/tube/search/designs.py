@@ -47,7 +47,7 @@ def _fewest_holds(model: Model) -> int:
 
 
 def _designs(system: System, model: Model, rest: Rest) -> Iterator[Design]:
-    prompt, p = model.variables.copy(), model.sensed
+    prompt, p = model.variables.copy(), model.physical
     holds = fewest = _fewest_holds(model)
     prompt["slots"], prompt["step"] = 0, np.inf
     probe = np.full(model.states, PROBE)

@@ -45,14 +45,14 @@ def linear_model(
     With `is_calm` the inputs are hardly spread.
     """
     n, size, work = model.states, model.states + model.inputs, scratch(model)[0]
-    scales, slots = model.variables["scale"], slice(model.sensed, model.steered)
+    scales, slots = model.variables["scale"], slice(model.physical, model.steered)
     start, plan, nowhere = (np.zeros(1, kind)[0] for kind in (START, PLAN, HAVEN))
     start.centre[:n], start.radius[:n], start.holds = state, sides * scales[:n], holds
     plan.references[0, :n], plan.actions[0, : model.inputs] = state, action
     plan.holds[0], plan.stages, plan.length = holds, 1, 1
     values = model.variables.copy()
     values["values"], values["is_hidden"] = 0, False
-    model, axis = model._replace(variables=values), int(np.argmin(sides[: model.sensed]))
+    model, axis = model._replace(variables=values), int(np.argmin(sides[: model.physical]))
     values["sensor"][axis] = 0.0
     for spread in _INPUT_SPREADS[is_calm:]:  # Any gain that spreads the inputs so far will do.
         plan.gain[: model.inputs, axis] = spread * scales[n:size] / start.radius[axis]
@@ -66,7 +66,7 @@ def linear_model(
 
 
 def _of_the_last_stage(model: Model, work: Workspace, holds: int) -> Linear:
-    p, n, size = model.sensed, model.states, model.states + model.inputs
+    p, n, size = model.physical, model.states, model.states + model.inputs
     scales, slopes, strain = model.variables["scale"][:size], np.eye(size), []
     queued = [(j, each) for j, each in enumerate(model.variables[n:size]) if each.slots]
     for j, limits in queued:
@@ -111,7 +111,7 @@ def regulator(linear: Linear, weights: Array) -> tuple[Array, Array] | None:
 
 def with_slots(model: Model, weights: Array) -> Array:
     """The plant's weights, and next to none on each slot."""
-    return np.pad(weights, (0, model.steered - model.sensed), constant_values=1e-9)
+    return np.pad(weights, (0, model.steered - model.physical), constant_values=1e-9)
 
 
 def slow_axes(linear: Linear, preferred: Array, weakest: float) -> Array:

@@ -15,7 +15,7 @@ _LEAST_UNSURE, _STAGES_TO_SETTLE = 0.005, 30
 
 def unobservable_axes(model: Model, linear: Linear) -> Array:
     """The hidden states that no reading tells of, and that do not soon settle by themselves."""
-    p, is_hidden = model.sensed, model.variables["is_hidden"][: model.sensed]
+    p, is_hidden = model.physical, model.variables["is_hidden"][: model.physical]
     if not is_hidden.any():
         return np.zeros(p, bool)
     dual = Linear.plain(linear.a[:p, :p].T, np.eye(p)[:, ~is_hidden])
@@ -24,7 +24,7 @@ def unobservable_axes(model: Model, linear: Linear) -> Array:
 
 def observer_for(model: Model, linear: Linear, is_tracked: Array, level: float) -> Array | None:
     """Laid out as `proof/observer.py` says. `level` is the logarithm of a factor on the noise."""
-    p, n, states = model.sensed, model.states, model.variables[: model.sensed]
+    p, n, states = model.physical, model.states, model.variables[: model.physical]
     observer = np.zeros((2 * p + 1, n + model.inputs))
     observer[p:-1, : model.steered], observer[p:-1, n:] = linear.a[:p], linear.b[:p]
     observer[p:-1, np.flatnonzero(~is_tracked & (states["turn"] > 0))] = 0.0
@@ -50,7 +50,7 @@ def observer_for(model: Model, linear: Linear, is_tracked: Array, level: float) 
 
 
 def in_units(model: Model, observer: Array) -> Array:
-    p, halves = model.sensed, model.halves[: model.states + model.inputs]
+    p, halves = model.physical, model.halves[: model.states + model.inputs]
     result = observer.copy()
     result[:-1] *= np.tile(halves[:p], 2)[:, None] / halves if len(observer) else 1.0
     return result

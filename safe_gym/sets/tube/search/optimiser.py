@@ -48,9 +48,9 @@ def _set_slopes(model: Model, work: Workspace, desk: Desk, approach: Approach, k
                 )
                 if step.slots[j] == IN_FLIGHT:
                     fill(stage[n + j], 0.0, 0, width)
-        for i in range(model.sensed):
+        for i in range(model.physical):
             combine(moved[i], work.transitions[index, i], stage, n + m, width)
-        for i in range(model.sensed):
+        for i in range(model.physical):
             copy(stage[i], moved[i], width)
 
 
@@ -113,9 +113,9 @@ def _set_bounds(
     """Each end of a substep counts toward the nearest knot that a change can move."""
     n, out, knot = model.states, desk.outputs[k], work.knots[k + 1]
     first, stop = _middle_end(work, k, stages), _middle_end(work, k + 1, stages)
-    for i in range(model.sensed, n):
+    for i in range(model.physical, n):
         out[LOWER, i], out[UPPER, i] = -math.inf, math.inf
-    for i in range(model.sensed):
+    for i in range(model.physical):
         low, high, state = math.inf, -math.inf, model.variables[i]
         for end in range(first, stop):
             step = work.steps[end // 2]

@@ -33,7 +33,7 @@ _local = threading.local()
 
 def scratch(model: Model) -> tuple[Workspace, Desk]:
     """This thread's arrays for plants of this shape. No answer depends on what they last held."""
-    sizes = (model.states, model.sensed, model.history, model.inputs, model.carried)
+    sizes = (model.states, model.physical, model.history, model.inputs, model.carried)
     key = (*sizes, model.constraints, len(model.variables), len(model.tape))
     kept = vars(_local).setdefault("arrays", {})
     if key not in kept:
@@ -65,7 +65,7 @@ class Destination(NamedTuple):
         for place in (np.clip(first, *box.T), *drawn):
             start.signals[: model.signals] = place[n:]
             if is_safe_anchor(model, scratch(model)[0], start, haven, place[:n]):
-                yield np.concatenate([place[: model.sensed], place[n:]])
+                yield np.concatenate([place[: model.physical], place[n:]])
 
     def home(self) -> Array | None:
         """An anchor from whose reading a plan is proved. A haven with none is of no use."""
@@ -92,7 +92,7 @@ class Planner:
     @cached_property
     def _walls(self) -> Array:
         """Outside these no reading is of a state in the box."""
-        states = self.model.variables[: self.model.sensed]
+        states = self.model.variables[: self.model.physical]
         reach = np.where(states["turn"] > 0, np.inf, states["sensor"] + states["blur"])
         return np.stack([states["low"] - reach, states["high"] + reach])
 
@@ -114,7 +114,7 @@ class Planner:
 
     def _reaches_by_degrees(self, reading: Array, memory: Array | None, starts: Array) -> bool:
         """Where the first guess runs away, the plan from a state nearer to rest is a better one."""
-        p, table = self.model.sensed, np.zeros(table_shape(self.model))
+        p, table = self.model.physical, np.zeros(table_shape(self.model))
         if not self._may_start(reading):
             return False
         rest, haven = reading.copy(), self.havens[-1]
@@ -128,7 +128,7 @@ class Planner:
         return True
 
     def _may_start(self, reading: Array) -> bool:
-        state, (low, high) = reading[: self.model.sensed], self._walls
+        state, (low, high) = reading[: self.model.physical], self._walls
         return bool(self.destinations and ((low < state) & (state < high)).all())
 
     @cached_property

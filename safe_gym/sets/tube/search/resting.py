@@ -57,7 +57,7 @@ class Nominal:
         is_high[:2] = np.array([[False], [True]])[: len(is_high)]
         is_given = (system.signal_rates == 0) & (signals is not None)
         self._corners = np.where(is_given, self._signals, np.where(is_high, box[:, 1], box[:, 0]))
-        self._system, self._model, self._n = system, model, model.sensed
+        self._system, self._model, self._n = system, model, model.physical
         box = np.concatenate([system.state_box, system.action_box])
         self.middle, self.halves = box.mean(axis=1), np.ptp(box, axis=1) / 2
         self._has_walls = np.pad(system.turns == 0, (0, model.inputs), constant_values=True)
@@ -214,7 +214,7 @@ class Nominal:
 
 def resting_places(system: System, model: Model, seeds: int = _SEEDS) -> Iterator[Rest]:
     """The middle of the box comes first, and then where the unknowns are best known."""
-    nominal, n = Nominal(system, model), model.sensed
+    nominal, n = Nominal(system, model), model.physical
     drawn = np.random.default_rng(0).uniform(-1, 1, (512, n))
     widths = np.ptp(nominal.unknowns(nominal.middle[:n] + nominal.halves[:n] * drawn), axis=2)
     best_known = np.argsort(

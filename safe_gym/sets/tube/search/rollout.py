@@ -71,7 +71,7 @@ def _simulate(
     model: Model, work: Workspace, desk: Desk, approach: Approach, point: Array, holds: int
 ) -> None:
     """By the midpoint rule, or else by the tube's own integrator."""
-    n, rates, middle = model.sensed, work.forms[model.first_rate :], desk.scratch[5]
+    n, rates, middle = model.physical, work.forms[model.first_rate :], desk.scratch[5]
     if model.dt and not approach.rollout_steps:
         if _carry_point(model, work, point, holds):
             copy(point, work.tubes[0].centre, model.carried)
@@ -194,7 +194,7 @@ def _tame(model: Model, work: Workspace, stage: int) -> None:
     for i in range(model.states + model.inputs):
         variable = model.variables[i]
         is_held = variable.turn or (variable.is_closed_below and variable.is_closed_above)
-        if i < model.sensed and not is_held:
+        if i < model.physical and not is_held:
             is_wild |= tube.radius[i] > _WILD_STATE * variable.scale
         elif i >= model.states and not variable.values:
             is_wild |= knot.radius[i] > _WILD_INPUT * variable.scale

@@ -90,7 +90,7 @@ def _widest(model: Model, rest: Rest) -> Array:
 
 
 def shape_of(system: System, model: Model, rest: Rest, design: Design) -> Shape | None:
-    n, own = model.states, model.states - model.sensed
+    n, own = model.states, model.states - model.physical
     free, states = free_axes(system, n), model.variables[:n]
     inputs = model.variables[n : n + model.inputs]
     is_idle = design.spares_bounds & (
@@ -108,7 +108,8 @@ def shape_of(system: System, model: Model, rest: Rest, design: Design) -> Shape 
         linear = found._replace(b=found.b * ~is_idle)
         stuck, sluggish = (
             np.pad(
-                slow_axes(linear, (free | wide)[: model.steered], weakest)[: model.sensed], (0, own)
+                slow_axes(linear, (free | wide)[: model.steered], weakest)[: model.physical],
+                (0, own),
             )
             for weakest in (_NO_COUPLING, _WEAK_COUPLING if design.width else _NO_COUPLING)
         )
@@ -130,7 +131,7 @@ def shape_of(system: System, model: Model, rest: Rest, design: Design) -> Shape 
         if np.count_nonzero(row) > 1:
             faces[axis] = row / row[axis]
 
-    traps, may_trap = np.zeros(n, bool), (np.arange(n) < model.sensed) & (states["turn"] == 0)
+    traps, may_trap = np.zeros(n, bool), (np.arange(n) < model.physical) & (states["turn"] == 0)
     for axis in np.flatnonzero(may_trap & (wide | (design.traps_all & ~free))).tolist():
         for side in [fixed[axis]] if fixed[axis] else _TRAP_SIDES:
             sides = np.where(np.arange(n) == axis, side, fixed)
@@ -145,5 +146,5 @@ def shape_of(system: System, model: Model, rest: Rest, design: Design) -> Shape 
         used = max(-(-limits.delay // design.holds) + is_ramped, limits.step < np.inf)
         fixed[limits.slot + used : limits.slot + limits.slots] = _ANYTHING
     roomy = (fixed == 0) & (np.arange(n) < model.steered)
-    is_tracked = (~unseen & ~(wide & (states["turn"] > 0)))[: model.sensed]
+    is_tracked = (~unseen & ~(wide & (states["turn"] > 0)))[: model.physical]
     return Shape(linear, slow, free & (fixed == 0), traps, fixed, faces, roomy, is_tracked)

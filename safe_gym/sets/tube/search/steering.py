@@ -37,7 +37,7 @@ _MOVE_EVERY = 8  # Steps between attempts to move to a nearer haven.
 def _distance(model: Model, haven: Haven, state: Array) -> float:
     """From the nearest of its anchors, but for what its wide sides take in."""
     total = 0.0
-    for i in range(model.sensed):
+    for i in range(model.physical):
         variable = model.variables[i]
         offset = abs(state[i] - nearest_anchor(variable, haven, i, state[i]))
         total += (

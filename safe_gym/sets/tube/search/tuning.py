@@ -71,15 +71,15 @@ class Tuner:
                 np.where(gaps[n:] > _ON_A_BOUND, gaps[n:], 2.0),
             ]
         )
-        self.limits[model.sensed : n][shape.narrow[model.sensed :]] = 2.0
+        self.limits[model.physical : n][shape.narrow[model.physical :]] = 2.0
         decay = np.abs(np.linalg.eigvals(shape.linear.a)).max()
         settling = 14 / -np.log(decay + 1e-9) if decay < 0.99 else MAX_STAGES
         self.length = int(
-            np.clip(settling + model.steered - model.sensed, _SHORTEST_TRACE, MAX_STAGES)
+            np.clip(settling + model.steered - model.physical, _SHORTEST_TRACE, MAX_STAGES)
         )
 
     def law(self, weights: Array) -> Law | None:
-        model, shape, n, p = self.model, self.shape, self.model.states, self.model.sensed
+        model, shape, n, p = self.model, self.shape, self.model.states, self.model.physical
         prices = np.exp(np.clip(weights[:p], -14, 14)) * ~shape.slow[:p]
         found = regulator(shape.linear, with_slots(model, prices))
         observer: Array | None = self.base.observer
@@ -96,7 +96,7 @@ class Tuner:
 
     def closed_loop(self, law: Law) -> tuple[Array, Array]:
         """The next states, and the demands less their carries, as linear in the states."""
-        model, (a, b, *_), p = self.model, self.shape.linear, self.model.sensed
+        model, (a, b, *_), p = self.model, self.shape.linear, self.model.physical
         closed, demands = np.zeros((model.states, model.states)), law.gain.copy()
         if model.has_observer:
             kept = np.diag(law.observer[-1, :p]) - law.observer[:p, :p]
@@ -134,7 +134,7 @@ class Tuner:
 
     def leeway(self, law: Law) -> Array:
         """How much room each axis needs, for each unit that a plan's landing is given."""
-        leeway, p = self.shape.roomy * 1.0, self.model.sensed
+        leeway, p = self.shape.roomy * 1.0, self.model.physical
         if self.model.has_observer:  # Its error grows with the motion, through the model's.
             calm, kicked = (
                 self.trace(self.inner, law, side)[:, len(leeway) - p : len(leeway)].max(
@@ -186,7 +186,10 @@ class Tuner:
         if len(reach) < length:
             return _BROKEN * (2 - len(reach) / length)
         states, inputs = reach[:, :n] * self.shape.narrow, reach[:, n:].max(axis=1)
-        own, count = states[:, : self.model.sensed], self.shape.narrow[: self.model.sensed].sum()
+        own, count = (
+            states[:, : self.model.physical],
+            self.shape.narrow[: self.model.physical].sum(),
+        )
         widths = own.max(axis=1) + own.sum(axis=1) / max(count, 1)
         growth, price = np.maximum(states[-1] - states[length // 2], 0).max(), _PRICE_OF_GROWTH
         if self.model.horizon < NO_HORIZON:
@@ -198,7 +201,7 @@ class Tuner:
 
     def tuned(self, weights: Array | None, effort: float) -> Array:
         """By Nelder and Mead's method, with this share of the usual work."""
-        p, noises = self.model.sensed, [[-3.0], [0.0]] if self.model.has_observer else [[]]
+        p, noises = self.model.physical, [[-3.0], [0.0]] if self.model.has_observer else [[]]
         axes = np.flatnonzero(np.r_[~self.shape.slow[:p], [True] * self.model.has_observer])
         levels = np.arange(-8.0, 9, 2 if effort == 1 else 4)
         starts = [np.r_[np.full(p, level), noise] for level in levels for noise in noises]
@@ -236,7 +239,7 @@ class Tuner:
 
     def loosest_axis(self) -> int:
         """The state whose tube grows most under a feedback that is roughly tuned."""
-        n, law = self.model.sensed, self.law(self.tuned(None, 0.0))
+        n, law = self.model.physical, self.law(self.tuned(None, 0.0))
         reach = np.empty((0, n)) if law is None else self.trace(self.inner, law, _KICKS[1])
         if len(reach) < 2:
             return int(np.argmax(self.shape.slow[:n]))
