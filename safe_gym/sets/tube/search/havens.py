@@ -14,7 +14,7 @@ import numpy as np
 from ....plant.system import System
 from ....support.arrays import Array
 from ..proof.invariance import MOST_RETURN, Proposal, establish, pieces
-from ..proof.records import MAX_STAGES
+from ..proof.records import HAVEN, MAX_STAGES
 from .approaches import approach_to, wake
 from .planner import Destination, scratch
 from .slanting import slanted_frame
@@ -28,6 +28,7 @@ _ROOMS = ((2.0, 1.4), (1.5, 1.0), (1.5, 0.7), (1.5, 0.0), (1.25, 0.0), (1.05, 0.
 _SLANTED_ROOMS = ((2.0, 1.0), (1.6, 1.0), (1.3, 0.7), (1.15, 0.3), (1.05, 0.0))
 _SLANTED_SIDE = 0.02
 _AMPLE, _MOST_CUTS = 0.07, 4  # Parameters are cut into pieces unless the sides are ample.
+_THIN, _WIDELY = 0.1, 0.5
 _GENTLER = 1.5
 _QUICKLY_TUNED = 4  # States.
 
@@ -92,19 +93,29 @@ def _havens(
         arrival = wake(model, point, shape, approach)
         boxes = _boxes(tuner, law, steady, arrival, _ROOMS, _SIDES)
         ladders = chain(boxes, _slanted(tuner, law, arrival, trace, _SLANTED_ROOMS))
+    found: list[Destination] = []
     for ladder in ladders:
-        found: list[Destination] = []
         for proposal, snug in ladder:
             haven = establish(system, model, scratch(model)[0], proposal)
             new = haven is not None and Destination(proposal, model, haven, approach)
             if new and new.home() is not None:
                 found[1:] = [new]
                 envelope = np.maximum(new.haven.above, -new.haven.below)[:n] / tuner.halves[:n]
-                if is_quick or (envelope <= snug)[shape.slides].all():
-                    break
-        if found:
-            return found
-    return []
+                if is_quick or ((envelope <= snug)[shape.slides].all() and _fits_widely(new)):
+                    return found
+        if found and _fits_widely(found[-1]):
+            break
+    return found
+
+
+def _fits_widely(found: Destination) -> bool:
+    """Whether it is safe at a good share of the anchors where a far thinner one would be."""
+    thin, n = np.array([found.haven], HAVEN)[0], found.model.states
+    is_narrow = thin.sides[:n] < found.model.halves[:n] / 2
+    for envelope in (thin.below, thin.above):
+        envelope[:n] *= np.where(is_narrow, _THIN, 1.0)
+    own, most = (len(list(each.anchors())) for each in (found, found._replace(haven=thin)))
+    return own >= _WIDELY * most
 
 
 def _boxes(
