@@ -49,6 +49,7 @@ class Shield:
     """
 
     certificate: Certificate
+    _was_moving = False  # In the last step given to `observe_transitions`.
 
     def __init__(
         self,
@@ -173,7 +174,7 @@ class Shield:
         next_states: ArrayLike,
         *,
         precision: ArrayLike | None = None,
-        continues: ArrayLike = True,
+        continues: ArrayLike | None = None,
         episode_starts: ArrayLike = False,
     ) -> int:
         """Learn from executed actions, each held for dt, counting the bias of doing so.
@@ -184,6 +185,8 @@ class Shield:
             all steps or in a row for each. float32 is always allowed for.
         continues: a step that starts at the reading where the one before ended is taken to follow
             it, unless its entry here is False. The one before may be the last of the last call.
+            Where the past matters, as with a delay, a step in which the reading stayed as it was
+            is by default followed by none; give True if all are one plant's, in order.
         episode_starts: which steps are the first after a reset. Only for those are the `start` of
             an input and of a hidden state used.
 
@@ -191,7 +194,8 @@ class Shield:
         almost none so far were of use, it warns once, with the cause.
         """
         given = states, actions, next_states, precision, continues, episode_starts
-        steps = arguments.stepped(self.system, *given)
+        steps = arguments.stepped(self.system, *given, self._was_moving)
+        self._was_moving = bool((steps.observations[-1:] != steps.next_observations[-1:]).any())
         return self.take_transitions(steps, warns_after=FEWEST_TO_JUDGE).used
 
     def take_transitions(

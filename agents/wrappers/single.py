@@ -141,4 +141,6 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
             self.guard.record(EVERY, before, filtered.inputs, self._states, measurement)
         elif measurement is not None:  # Past its end, any environment may jump to a new start.
             self.guard.record(EVERY, before, filtered.inputs, None, measurement)
+        else:
+            self.guard.teacher.note_jump(EVERY)
         return own_copy(observation), reward, terminated, truncated, info

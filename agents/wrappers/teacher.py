@@ -76,6 +76,15 @@ class Teacher:
         The states are observations, and the inputs those that were issued.
         Give every step that was taken, however it ended: an average must account for each.
         """
+        try:
+            self._record(rows, states, inputs, next_states, measurements)
+        except BaseException:  # The next step then follows none that was kept.
+            self.note_jump(rows)
+            raise
+
+    def _record(
+        self, rows: Any, states: Array, inputs: Array, next_states: Any, measurements: Any
+    ) -> None:
         if not (self._has_work and len(states)):
             return
         copies = self._copies[rows]

@@ -10,6 +10,7 @@ from ..plant.system import System
 from ..support.arrays import Array, as_rows, finite_rows, require_finite, require_same_length
 from .from_measurements import hidden_arguments
 from .transitions.observed import Observed, float32_rounding
+from .transitions.structure import structure
 
 
 def measured(
@@ -43,9 +44,11 @@ def stepped(
     actions: ArrayLike,
     next_states: ArrayLike,
     precision: ArrayLike | None,
-    continues: ArrayLike,
+    continues: ArrayLike | None,
     episode_starts: ArrayLike,
+    was_moving: bool,
 ) -> Observed:
+    """`was_moving` is whether the reading changed in the last step before these."""
     before, _ = finite_rows(states, system.observation_names, "states")
     held, _ = finite_rows(actions, system.input_names, "actions")
     after, _ = finite_rows(next_states, system.observation_names, "next_states")
@@ -55,7 +58,10 @@ def stepped(
     if precision is not None:
         names = system.observation_names + system.input_names
         error = np.maximum(error, _sizes(precision, names, len(before), "precision"))
-    follows = _flags(continues, len(before), "continues")
+    if continues is None and (system.delays.any() or structure(system).needs_runs):
+        # Copies at rest, and episodes that begin there, all share a reading but not a past.
+        continues = np.append(was_moving, (before != after).any(axis=1))[:-1]
+    follows = _flags(True if continues is None else continues, len(before), "continues")
     is_first = _flags(episode_starts, len(before), "episode_starts")
     if len(before) > 1 and not np.ndim(episode_starts) and is_first[0]:
         raise SafeGymError(

@@ -141,7 +141,7 @@ class FromRuns:
                 break
             else:
                 causes[part], box = self._take_window(window)
-                if run is not None and not may_grow:
+                if run is not None and first + length == count:  # Only there does the run end.
                     run.box = box
         return causes
 

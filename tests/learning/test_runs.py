@@ -293,3 +293,33 @@ def test_an_angles_turns_are_not_guessed():
     assert holds_truth(shield := taught(plant, steps), steps) and shares(shield)[0] < 0.01
     with pytest.warns(UserWarning, match="an angle may go half way round"):
         assert holds_truth(taught(plant, steps, knows_starts=False), steps)
+
+
+MAP = {"dt": 1, "time": "discrete", "states": {"x": [-10, 10]}, "constraints": []}
+
+
+@pytest.mark.filterwarnings("ignore:Learning can use")
+def test_copies_at_rest_do_not_inherit_each_others_actions_in_flight(random):
+    inputs = {"u": {"range": [-1, 1], "delay": 1}}
+    shield = Shield(
+        System(**MAP, inputs=inputs, parameters={"g": [0.5, 2]}, dynamics={"x": "x + g*u"})
+    )
+    rest, first = np.zeros((8, 1)), random.uniform(-1, 1, (8, 1))
+    shield.observe_transitions(rest, first, rest)
+    shield.observe_transitions(rest, first, first)
+    low, high = shield.certify().parameter_bounds["g"]
+    assert low <= 1 <= high
+
+
+def test_a_state_that_is_kept_in_float32_loses_no_truth(random):
+    parameters = {"g": [0.5, 2], "m": {"range": [-0.01, 0.01], "varies": "episode"}}
+    dynamics = {"x": "x + 0.01*g*u + 0.01*m"}
+    shield = Shield(System(**MAP, inputs={"u": [-1, 1]}, parameters=parameters, dynamics=dynamics))
+    for load in random.uniform(-0.01, 0.01, 6):
+        path, pushes = [8.25], random.uniform(-0.2, 0.2, (2, 1)).repeat(70, axis=0)
+        for (push,) in pushes:
+            path.append(float(np.float32(path[-1] + 0.01 * (push + load))))
+        seen = np.array(path)[:, None]
+        shield.observe_transitions(seen[:-1], pushes, seen[1:], episode_starts=np.arange(140) == 0)
+    low, high = shield.certify().parameter_bounds["g"]
+    assert 0.99 < low <= 1 <= high < 1.01

@@ -168,7 +168,9 @@ class Observer:
         self, known: Knowledge, integrate: Integrator, substeps: int, jumps: Array | float = 0.0
     ) -> None:
         self._known, self._integrate, self._substeps = known, integrate, substeps
-        self._jumps, self._work = known.system.model_error + jumps, 0
+        # A simulator may keep its state in float32. That rounding stays in it, and never cancels.
+        kept = known.system.precision[: len(known.system.state_box)] / 4
+        self._jumps, self._work = known.system.model_error + kept + jumps, 0
 
     def _hold(self, box: Array, z: Array, held: Array, point: Array) -> Hold | Cause:
         """A hidden state that a limit may stop is slowed by any share, at any instant."""

@@ -34,7 +34,9 @@ def episode_starts(table: Table) -> Array:
     marks = table.marks
     if "step" not in marks or marks.keys().isdisjoint(("episode", "done")):
         return np.zeros(len(table.is_cut), bool)
-    return np.asarray((marks["step"] == 0) & np.append(True, episode_ends(table)[:-1]))
+    own = {key: marks[key] for key in marks.keys() - {"step", "time"}}  # A counter may wrap.
+    ends = episode_ends(table._replace(marks=own))
+    return np.asarray((marks["step"] == 0) & np.append(True, ends[:-1]))
 
 
 def durations(table: Table, dt: float, is_chained: Array, ends: Array) -> Array:

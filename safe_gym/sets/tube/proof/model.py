@@ -167,7 +167,10 @@ class Model(NamedTuple):
         return self._replace(variables=variables, cells=np.array(cells, order="C"))
 
     def with_signals(self, box: Array) -> Model:
-        """The model for some episodes only. A haven proved on it serves no others."""
+        """The model for some episodes only. A haven proved on it serves no others.
+
+        A pilot's own model must keep the whole ranges, since readings are cut to them.
+        """
         variables = self.variables.copy()
         rows = variables[len(variables) - self.signals :]
         rows["low"], rows["high"] = box.T
