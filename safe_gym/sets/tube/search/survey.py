@@ -22,6 +22,7 @@ MAX_HAVENS = 32
 
 _MOST_NEW, _MOST_FAILURES = 12, 3
 _LARGE = 16  # States, past which each haven is so dear that fewer are sought.
+_MOST_VAIN, _LEAST_VAIN, _FEW_OWN = 72, 2, 2  # Designs that find nothing; states of the law.
 _LENGTHS = (6, 12, 22, 32, 46, 70, MAX_STAGES)
 _PROBES, _ENOUGH = 12, 0.7
 _MISSES, _NEARER, _NEAREST = 8, 0.4, 0.05
@@ -38,6 +39,8 @@ def survey(
     planner, design, weights = Planner(model, ()), None, None
     failures: list[Array] = []
     effort = min((_LARGE / model.states) ** 2, 1.0)
+    # The law's own states make each vain design dearer, and there may be dozens.
+    patience = _MOST_VAIN * min(_FEW_OWN / max(model.states - model.physical, 1), 1.0) ** 2
     for rest in resting_places(system, model):
         place = (rest.state / model.halves[: model.states])[telling]
         if any(np.abs(place - other).max(initial=0) < 0.2 for other in failures):
@@ -52,6 +55,8 @@ def survey(
                     return Planner(model, (choices[0],))
                 planner = _with(planner, choices[0]) if planner.destinations else _best(choices)
                 break
+            if (patience := patience - 1) <= -_LEAST_VAIN:
+                return planner
         else:
             failures.append(place)
         if (
