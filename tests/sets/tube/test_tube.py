@@ -148,9 +148,11 @@ def test_a_flight_goes_on_across_certificates_and_files(tmp_path, random):
 
 
 def test_later_certificates_seldom_search(monkeypatch):
-    world, searches, survey = world_of("boat"), [], growth.survey
+    world, searches, survey = world_of("boat"), [], growth.survey_by_signals
     shield = Shield(System(**world.plant), method="tube")
-    monkeypatch.setattr(growth, "survey", lambda *given: searches.append(1) or survey(*given))
+    monkeypatch.setattr(
+        growth, "survey_by_signals", lambda *given: searches.append(1) or survey(*given)
+    )
     for seed in range(20):
         teach(shield, world, 100, seed)
     assert 1 <= len(searches) <= 5
@@ -203,7 +205,7 @@ def stored_cart(shield):
 
 @pytest.mark.parametrize("name", ["format-2/tube.npz", "format-2-pickled/tube.pickle.gz"])
 def test_a_tube_of_format_2_flies_its_own_haven(name, monkeypatch, random):
-    monkeypatch.setattr("safe_gym.sets.tube.storage.survey", None)
+    monkeypatch.setattr("safe_gym.sets.tube.storage.survey_by_signals", None)
     path = STORED / name
     is_pickle = path.suffix == ".gz"
     shield = pickle.loads(gzip.decompress(path.read_bytes())) if is_pickle else Shield.load(path)

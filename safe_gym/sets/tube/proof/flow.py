@@ -13,7 +13,7 @@ from .workspace import TRACED_STEPS, Workspace
 from .zonotope import add_columns, make_room
 
 _ATTEMPTS, _MISSES = 24, 4
-_WORTHWHILE, _PAUSE = 0.9, 4  # Where cancelling leaves more of each error, substeps go without.
+_WORTHWHILE, _PAUSE = 0.95, 4  # Where cancelling leaves more of each error, substeps go without.
 
 
 @compiled_part
@@ -29,8 +29,9 @@ def enclose_here(model: Model, work: Workspace) -> bool:
 def _finish_rates(model: Model, work: Workspace) -> None:
     """A jump of `model_error` at the end of a step is spread evenly over that step."""
     tube = work.tubes[0]
-    if len(work.curvatures) and tube.steps >= tube.next_tightening:
-        is_worthwhile = tighten(model, work) < _WORTHWHILE
+    pause = tube.next_tightening - tube.steps  # A whole one was set by this substep's last attempt.
+    if len(work.curvatures) and not 0 < pause < _PAUSE:
+        is_worthwhile = tighten(model, work) < _WORTHWHILE or not tube.is_hurried
         tube.next_tightening = tube.steps + (0 if is_worthwhile else _PAUSE)
     for i in range(model.physical):
         work.forms[model.first_rate + i].error += margins.MODEL_ERROR * model.variables[i].drift

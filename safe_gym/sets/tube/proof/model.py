@@ -138,7 +138,8 @@ class Model(NamedTuple):
 
     @property
     def haven_generators(self) -> int:
-        return HAVEN_ORDER * self.physical + PLAN_ORDER * (self.states - self.physical)
+        rounded = self.physical + int(np.count_nonzero(self.variables["values"]))
+        return HAVEN_ORDER * rounded + PLAN_ORDER * (self.states - rounded)
 
     @property
     def signal_box(self) -> Array:

@@ -39,6 +39,7 @@ class Start:
     count: int
     age: int  # The steps of the episode so far.
     holds: int  # Unless 0, the slots stand for `issued`, as past stages of so many holds.
+    is_hurried: bool  # Whether a little tightness may be given up for speed.
     has_signals: bool  # Otherwise they are anywhere in their ranges.
 
 
@@ -110,6 +111,7 @@ class Tube:
     age: int  # Of the episode, at the end of this stage.
     columns: int  # Generators in use.
     steps: int  # Substeps so far.
+    is_hurried: bool  # As its start.
     next_tightening: int  # The substep at which parameters are next let cancel.
     stiffness: float  # An estimate from the last substep, as a rate.
 

@@ -39,6 +39,7 @@ def begin(model: Model, work: Workspace, start: Start) -> None:
     """
     tube, generators, n = work.tubes[0], work.generators, model.states
     tube.columns, tube.steps, tube.age = 0, 0, start.age
+    tube.is_hurried = start.is_hurried
     add_columns(generators, tube, model.carried + start.count)
     for i in range(model.carried):
         low, high = model.variables[i].low, model.variables[i].high

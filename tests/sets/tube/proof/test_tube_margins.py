@@ -114,7 +114,7 @@ SIGNED = {"parameters": {"k": (-1, 1)}}
 ANGLE = {"wraps": ["x"], "wall": np.pi}
 THROWN = {"x": "v", "v": "u", "at": (0, 1), "action": -10}
 AT_REST = {"frame": 10 * np.eye(2)}
-LATE_SIGNAL = signal(-0.08, 0.08, 0.005) | {"may_refuse": True}
+LATE_SIGNAL = signal(-0.09, 0.09, 0.05) | {"may_refuse": True}
 HALF_BOX = {"states": {"x": [0, 1], "v": [-1, 1]}, "may_refuse": True}
 STILL = {"slides": False, "gain": 0}
 
