@@ -77,7 +77,7 @@ def wake(model: Model, proposal: Proposal, shape: Shape, approach: Approach) -> 
     target.highest[:n] = np.where(shape.slides, 0.1 * low + 0.9 * high, proposal.centre)
     target.sides[:n] = np.maximum(_NEARLY_AT_REST, 2 * shape.fixed) * halves
     target.below[n : n + model.inputs] = target.above[n : n + model.inputs] = proposal.action
-    target.sides[model.steered : n] = np.inf
+    target.sides[model.steered : n] = 2 * halves[model.steered :]
     target.signals[:, : model.signals] = model.signal_box.T
     target.face_count, target.is_proved = 0, True
     planner = Planner(model, (Destination(proposal, model, target, approach),))

@@ -26,6 +26,7 @@ _SNUG = 0.1  # An envelope should keep within this, or no haven lies near a limi
 # A haven's least sides, over those of a tube at rest and of one that has just come to rest.
 _ROOMS = ((2.0, 1.4), (1.5, 1.0), (1.5, 0.7), (1.5, 0.0), (1.25, 0.0), (1.05, 0.0))
 _SLANTED_ROOMS = ((2.0, 1.0), (1.6, 1.0), (1.3, 0.7), (1.15, 0.3), (1.05, 0.0))
+_SCANT_ROOMS = ((1.0, 0.3), (0.9, 0.0))  # Round a tube that may never settle.
 _SLANTED_SIDE = 0.02
 _AMPLE, _MOST_CUTS = 0.07, 4  # Parameters are cut into pieces unless the sides are ample.
 _THIN, _WIDELY = 0.1, 0.5
@@ -144,12 +145,18 @@ def _slanted(
     tuner: Tuner, law: Law, arrival: Array, reach: Array, rooms: tuple[tuple[float, float], ...]
 ) -> Iterator[list[_Rung]]:
     """Where a box's corners ask too much, a slanted set hugs the tube at rest."""
-    shape, ends = tuner.shape, []
+    shape, length = tuner.shape, MOST_RETURN * tuner.length // MAX_STAGES
+    parts = []
     for piece in pieces(tuner.inner, tuner.base.pieces):
-        tuner.trace(piece, law, 0.0, MOST_RETURN * tuner.length // MAX_STAGES)
-        ends.append(tuner.last_generators())
+        tuner.trace(piece, law, 0.0, length)
+        parts.append(tuner.last_generators())
+    choices = [(parts, each) for each in rooms]
+    # A plan's tube carries all the parameters' box, so a set that holds that is the better one.
+    if len(parts) > 1 and len(tuner.trace(tuner.inner, law, 0.0)) == tuner.length:
+        whole = [tuner.last_generators()]
+        choices[:0] = [(whole, each) for each in (*rooms, *_SCANT_ROOMS)]
     frame, leeway = tuner.frame(law), tuner.leeway(law)
-    for room, share in rooms if shape.narrow.any() else ():
+    for ends, (room, share) in choices if shape.narrow.any() else ():
         sides = share * np.maximum(arrival, _SLANTED_SIDE * leeway)
         sides = np.maximum(sides, np.where(shape.roomy, _SIDES[-1], POINT)) * shape.narrow
         held = [np.hstack([room * each, np.diag(sides)]) for each in ends]

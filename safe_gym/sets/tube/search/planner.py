@@ -33,8 +33,15 @@ _local = threading.local()
 
 def scratch(model: Model) -> tuple[Workspace, Desk]:
     """This thread's arrays for plants of this shape. No answer depends on what they last held."""
-    sizes = (model.states, model.physical, model.history, model.inputs, model.carried)
-    key = (*sizes, model.constraints, len(model.variables), len(model.tape))
+    sizes = (model.states, model.physical, model.steered, model.has_observer, model.history)
+    key = (
+        *sizes,
+        model.inputs,
+        model.carried,
+        model.constraints,
+        len(model.variables),
+        len(model.tape),
+    )
     kept = vars(_local).setdefault("arrays", {})
     if key not in kept:
         if len(kept) >= 8:
