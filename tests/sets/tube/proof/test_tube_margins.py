@@ -114,7 +114,7 @@ SIGNED = {"parameters": {"k": (-1, 1)}}
 ANGLE = {"wraps": ["x"], "wall": np.pi}
 THROWN = {"x": "v", "v": "u", "at": (0, 1), "action": -10}
 AT_REST = {"frame": 10 * np.eye(2)}
-LATE_SIGNAL = signal(-0.09, 0.09, 0.05) | {"may_refuse": True}
+LATE_SIGNAL = signal(-0.09, 0.09, 0) | {"may_refuse": True}
 HALF_BOX = {"states": {"x": [0, 1], "v": [-1, 1]}, "may_refuse": True}
 STILL = {"slides": False, "gain": 0}
 
@@ -135,7 +135,7 @@ TRIALS = {
     ),
     "ROUNDED_SIGNAL": flown("100000*(s - 40)", wall=200, **signal(40, 40.001, 0)),
     "SIGNALS_ARE_THE_HAVENS": flown(
-        "s", actions=[0], haven=AT_REST | {"signals": [-0.01, 0.01]}, **LATE_SIGNAL
+        "0.8*x + s", actions=[0], haven=AT_REST | {"signals": [-0.01, 0.01]}, **LATE_SIGNAL
     ),
     "MODEL_ERROR": flown("x", model_error=0.1),
     "PATH_BEFORE_THE_JUMP": flown("-20*x", model_error={"x": 0.1}, time="continuous"),
