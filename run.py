@@ -51,6 +51,7 @@ def main(arguments: list[str]) -> None:
         install(*arguments[1:2])
     elif arguments[:1] == ["test"]:
         install("dev")
+        os.environ.setdefault("OMP_NUM_THREADS", "1")  # The workers already fill the cores.
         call("-m", "pytest", "--numprocesses", 2, "--dist", "loadfile", *arguments[1:])
     else:
         install()

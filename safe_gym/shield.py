@@ -49,7 +49,6 @@ class Shield:
     """
 
     certificate: Certificate
-    _was_moving = False  # In the last step given to `observe_transitions`.
 
     def __init__(
         self,
@@ -194,8 +193,9 @@ class Shield:
         almost none so far were of use, it warns once, with the cause.
         """
         given = states, actions, next_states, precision, continues, episode_starts
-        steps = arguments.stepped(self.system, *given, self._was_moving)
-        self._was_moving = bool((steps.observations[-1:] != steps.next_observations[-1:]).any())
+        steps = arguments.stepped(self.system, *given, self._belief.was_moving)
+        is_moving = (steps.observations[-1:] != steps.next_observations[-1:]).any()
+        self._belief.was_moving = bool(is_moving)
         return self.take_transitions(steps, warns_after=FEWEST_TO_JUDGE).used
 
     def take_transitions(

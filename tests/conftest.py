@@ -1,3 +1,4 @@
+import gc
 import os
 
 import numpy as np
@@ -5,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
+gc.set_threshold(100_000, 20, 100)  # With torch loaded, each full collection is slow.
 
 settings.register_profile(
     "seeded",

@@ -44,6 +44,7 @@ class Belief:
 
     # Of the steps that the user has had no tally of, until a complaint is made. It is not saved.
     _unreported: Usage | None = Usage.of()
+    was_moving = False  # Whether the reading changed in the last of the user's own steps.
 
     def __init__(
         self, system: System, delta: float, rule: BandRule, stored: Mapping[str, Array] = {}
@@ -76,6 +77,7 @@ class Belief:
         credit = stored.get("run_budget", self._steps.run_budget)
         self._steps.run_budget = shaped(credit, (3,), np.float64).copy()
         self._run = Run(system, _prefixed(stored, "run_"))
+        self.was_moving = bool(stored.get("was_moving", False))
         self.logged_rows = stored.get("logged_rows", np.empty(0, np.uint64))
         self._steps.refutation = str(stored.get("refutation", ""))
         self.count, tightened = map(int, stored.get("samples", (0, 0)))
@@ -91,6 +93,7 @@ class Belief:
             "samples": [self.count, self.count],
             "is_loose": self._tightened < self.revision,
             "refutation": self._steps.refutation,
+            "was_moving": self.was_moving,
             "logged_rows": self.logged_rows,
             "losses": self._steps.losses,
             "budget": self._steps.budget,

@@ -298,7 +298,6 @@ def test_an_angles_turns_are_not_guessed():
 MAP = {"dt": 1, "time": "discrete", "states": {"x": [-10, 10]}, "constraints": []}
 
 
-@pytest.mark.filterwarnings("ignore:Learning can use")
 def test_copies_at_rest_do_not_inherit_each_others_actions_in_flight(random):
     inputs = {"u": {"range": [-1, 1], "delay": 1}}
     shield = Shield(
@@ -306,7 +305,8 @@ def test_copies_at_rest_do_not_inherit_each_others_actions_in_flight(random):
     )
     rest, first = np.zeros((8, 1)), random.uniform(-1, 1, (8, 1))
     shield.observe_transitions(rest, first, rest)
-    shield.observe_transitions(rest, first, first)
+    with pytest.warns(UserWarning, match="unbroken runs"):
+        shield.observe_transitions(rest, first, first)
     low, high = shield.certify().parameter_bounds["g"]
     assert low <= 1 <= high
 
