@@ -152,7 +152,7 @@ def _slanted(
         parts.append(tuner.last_generators())
     choices = [(parts, each) for each in rooms]
     # A plan's tube carries all the parameters' box, so a set that holds that is the better one.
-    if len(parts) > 1 and len(tuner.trace(tuner.inner, law, 0.0)) == tuner.length:
+    if len(parts) > 1 and len(tuner.trace(tuner.inner, law, 0.0, length)) >= tuner.length:
         whole = [tuner.last_generators()]
         choices[:0] = [(whole, each) for each in (*rooms, *_SCANT_ROOMS)]
     frame, leeway = tuner.frame(law), tuner.leeway(law)
