@@ -27,7 +27,6 @@ CASES = {
     "As it is": (0, 0.0),
     "Delay": (1, 0.0),
     "Delay; 1 mm, 2 mrad": (1, 1.0),
-    "Delay; 0.1 mm, 0.2 mrad": (1, 0.1),
 }
 
 
