@@ -13,28 +13,31 @@ exclude_docs: |
 
 nav:
   - index.md
-  - Start:
+  - Guides:
       - quickstart.md
       - ideas.md
       - own-plant.md
-      - tutorial.md
-  - Guides:
       - assumptions.md
-      - checking.md
-      - logs.md
+      - tutorial.md
+  - Reference:
+      - plant-file.md
+      - api.md
+      - commands.md
+      - environments.md
       - simulators.md
       - ecosystem.md
+      - checking.md
+      - logs.md
       - export.md
-  - Reference:
-      - environments.md
-      - commands.md
-      - api.md
+      - troubleshooting.md
       - benchmarks.md
-  - Inside:
+      - architecture.md
+  - Proofs:
       - guarantee.md
+      - learning.md
+      - grid.md
       - tubes.md
       - paper.md
-      - architecture.md
 
 # With --strict, each of these fails the build.
 validation:

@@ -106,7 +106,7 @@ def test_each_environment_has_a_picture():
 
 def test_only_the_proofs_use_the_papers_symbols():
     symbols = re.compile(r"\b(?:[SDE]_[n0]|K_[HV]|(?:pi|π)_n)\b")
-    exempt = ("guarantee", "tubes", "paper")
+    exempt = ("guarantee", "learning", "grid", "tubes", "paper")
     pages = [page for page in PAGES if page.stem not in exempt]
     texts = {page.name: page.read_text(encoding="utf-8") for page in pages}
     texts |= {name: pydoc.render_doc(getattr(safe_gym, name)) for name in safe_gym.__all__}
