@@ -7,8 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from safe_gym import SafeGymError
-
-from .processes import WorkerDiedError
+from safe_gym.support.processes import WorkerDiedError
 
 _CONNECT_SECONDS = 20
 

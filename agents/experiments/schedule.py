@@ -11,8 +11,10 @@ from typing import Any
 import cloudpickle
 import joblib
 
+from safe_gym.support.processes import WorkerDiedError
+
 from .cluster import Cluster
-from .processes import Processes, WorkerDiedError
+from .processes import Processes
 from .run import Task, advance, segment_length
 from .settings import Settings
 from .store import Run, Segment, Store, runs_of

@@ -1,6 +1,6 @@
 """The program of a local worker: it answers each pickled call on stdin with a pickled result.
 
-It runs as a script, and its arguments are the search path of the command that started it.
+It runs as a script, and its arguments are the search path of the process that started it.
 """
 
 import os
@@ -26,13 +26,13 @@ def _serve() -> None:
         with suppress(EOFError, OSError, pickle.UnpicklingError):
             while True:
                 calls.put(pickle.load(requests))
-        os._exit(0)  # The command is gone, so nobody wants the work in hand.
+        os._exit(0)  # Its parent is gone, so nobody wants the work in hand.
 
     threading.Thread(target=listen, daemon=True).start()
     while True:
         result = pickle.loads(calls.get())
         try:
-            pickle.dump(result, replies)
+            pickle.dump(result, replies, protocol=5)  # Its bytearrays are read with no copy.
             replies.flush()
         except OSError:
             os._exit(0)
