@@ -18,6 +18,10 @@ _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _POWER, _MAX, _MIN, _NEGATE, _ABS, _SQRT = 
 _SIN, _COS, _TAN, _SINH, _COSH, _TANH, _ATAN, _EXP, _LOG = range(10, 19)
 
 
+def can_compile(program: Program) -> bool:
+    return bool(program.variables) and all(step.operation in _OPERATIONS for step in program.steps)
+
+
 class CompiledProgram:
     def __init__(self, results: Sequence[Node]) -> None:
         program = Program(results)

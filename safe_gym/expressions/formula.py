@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..support.arrays import Array
 from . import algebra, graph
+from .compiled import CompiledProgram, can_compile
 from .graph import ONE, ZERO, Node, Operand
 from .interval import Interval
 from .operations import OPERATIONS
 from .program import Evaluator, Program
 
 _Row = tuple[str, Fraction, list[int]]
+
+_COMPILED_FROM = 400  # Steps. NumPy takes about a microsecond for each, however few the rows.
 
 
 class Formula:
@@ -28,8 +31,18 @@ class Formula:
 
     def __init__(self, node: Node) -> None:
         self.node = node
-        self.variables = graph.variables_of(node)
         self._derivatives: dict[int, Formula] = {}
+
+    @staticmethod
+    def as_written(node: Node) -> Formula:
+        """One that is its own collected form: for a graph that was built with care for sharing."""
+        formula = Formula(node)
+        vars(formula)["collected"] = formula
+        return formula
+
+    @cached_property
+    def variables(self) -> list[int]:
+        return graph.variables_of(self.node)
 
     def __reduce__(self) -> tuple[Any, ...]:
         places = {node: place for place, node in enumerate(graph.ordered([self.node]))}
@@ -138,9 +151,29 @@ def _from_rows(rows: list[_Row]) -> Formula:
 
 def evaluate(formulas: Sequence[Formula], *blocks: Array) -> Array:
     """The formulas as columns, at the rows of `blocks` set side by side."""
-    columns = [column for block in blocks for column in block.T]
-    result = np.empty((len(blocks[0]), len(formulas)))
-    with np.errstate(all="ignore"):
-        for index, formula in enumerate(formulas):
-            result[:, index] = formula.at(columns)
-    return result
+    return _shared_program(tuple(formula.node for formula in formulas))(blocks)
+
+
+@lru_cache(maxsize=256)
+def _shared_program(results: tuple[Node, ...]) -> Callable[[Sequence[Array]], Array]:
+    program = Program(results)
+    if len(program.steps) >= _COMPILED_FROM and can_compile(program):
+        compiled, width = CompiledProgram(results), max(index for _, index in program.variables) + 1
+
+        def in_one_loop(blocks: Sequence[Array]) -> Array:
+            rows = np.ascontiguousarray(np.concatenate(blocks, axis=1), np.float64)
+            if rows.shape[1] < width:  # The loop checks no index.
+                raise IndexError(f"the formulas need {width} columns, got {rows.shape[1]}")
+            return compiled(rows, rows)
+
+        return in_one_loop
+    on_numbers = program.on_numbers()
+
+    def by_columns(blocks: Sequence[Array]) -> Array:
+        values = np.empty((len(blocks[0]), len(results)))
+        with np.errstate(all="ignore"):
+            for index, column in enumerate(on_numbers([c for block in blocks for c in block.T])):
+                values[:, index] = column
+        return values
+
+    return by_columns

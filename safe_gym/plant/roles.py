@@ -6,7 +6,11 @@ _Names = tuple[str, ...]
 
 
 class Roles:
-    """Each role is a range of positions, in the order of the plant's file."""
+    """Each role is a range of positions, in the order of the plant's file.
+
+    `accelerations` are those of a robot's joints. They follow the rest, have no names and no
+    ranges, and appear only in its inverse dynamics.
+    """
 
     def __init__(
         self,
@@ -17,6 +21,7 @@ class Roles:
         disturbances: _Names,
         inputs: _Names,
         signals: _Names,
+        accelerations: int = 0,
     ) -> None:
         groups = (states, unknowns, parameters, disturbances, inputs, signals)
         ends = pairwise(accumulate(map(len, groups), initial=0))
@@ -24,5 +29,6 @@ class Roles:
         spans = [range(*pair) for pair in ends]
         self.states, self.unknowns, self.parameters, self.disturbances = spans[:4]
         self.inputs, self.signals = spans[4:]
+        self.accelerations = range(len(self.names), len(self.names) + accelerations)
         self.learned = range(self.unknowns.start, self.parameters.stop)
         self.uncertain = range(self.unknowns.start, self.disturbances.stop)

@@ -14,7 +14,10 @@ from ..support.arrays import Array
 
 
 class Symbols:
-    """`box` has the range of each of the variables `names`. `turns` maps each angle to its turn."""
+    """`box` has the range of each of the variables `names`. `turns` maps each angle to its turn.
+
+    `points` has the coordinates of a robot's points, which definitions may use.
+    """
 
     def __init__(
         self,
@@ -22,16 +25,24 @@ class Symbols:
         box: Array,
         definitions: Mapping[str, object],
         turns: Mapping[int, float],
+        points: Mapping[str, Node],
     ) -> None:
         self._names, self._box, self._turns = names, box, turns
         self._meanings = {name: variable(index) for index, name in enumerate(names)}
         self._uses = {name: {name} for name in names}
+        for name, node in points.items():
+            self._define(name, Formula(node))
         for name, text in definitions.items():
             later = [each for each in definitions if each not in self._meanings]
             refused = dict.fromkeys(later, "a definition may use only those above it")
-            formula = parse(text, self._meanings, f"definitions.{name}", refused)
-            self._meanings[name] = formula.node
-            self._uses[name] = {names[index] for index in formula.variables}
+            self._define(name, parse(text, self._meanings, f"definitions.{name}", refused))
+
+    def _define(self, name: str, formula: Formula) -> None:
+        self._meanings[name] = formula.node
+        self._uses[name] = {self._names[index] for index in formula.variables}
+
+    def meaning(self, name: str) -> Node:
+        return self._meanings[name]
 
     @property
     def constants(self) -> dict[str, Node]:

@@ -20,6 +20,7 @@ from . import actuators, schema, variables
 from . import sensors as sensing
 from .document import read_plant_text, split_plant
 from .environment import Environment
+from .robots.robot import Robot
 from .roles import Roles
 from .symbols import Symbols
 from .unknown import read_unknown
@@ -43,10 +44,11 @@ class System:
         self,
         *,
         dt: float | None = None,
-        states: Mapping[str, Sequence[float]],
-        inputs: Mapping[str, Sequence[float] | Mapping[str, Any]],
-        dynamics: Mapping[str, str],
-        constraints: Sequence[str],
+        states: Mapping[str, Sequence[float]] | None = None,
+        inputs: Mapping[str, Sequence[float] | Mapping[str, Any]] | None = None,
+        dynamics: Mapping[str, str] | None = None,
+        constraints: Sequence[str] | None = None,
+        robot: Mapping[str, Any] | None = None,
         unknowns: Mapping[str, Mapping[str, Any]] | None = None,
         parameters: Mapping[str, Sequence[float] | Mapping[str, Any]] | None = None,
         disturbances: Mapping[str, Sequence[float] | Mapping[str, Any]] | None = None,
@@ -72,6 +74,20 @@ class System:
             # A map's own numbers may well hold its step.
             dt = self.environment.step_length(f"{dynamics} {definitions}" * (time != "discrete"))
         self.dt = positive(dt, "dt")
+        self.robot = None if robot is None else Robot(robot, self.environment, dynamics is None)
+        moving = self.robot if dynamics is None else None
+        self._own_entries: dict[str, set[str]] = {}
+        if moving is not None:
+            if self.time != "continuous":
+                raise SafeGymError('time: a robot moves in "continuous" time. Remove this key')
+            own = {"states": states, "inputs": inputs}
+            own |= {"parameters": parameters, "disturbances": disturbances}
+            self._own_entries = {k: set(schema.table(v or {}, k)) for k, v in own.items()}
+            (states, turning), inputs = moving.states(states), moving.inputs(inputs)
+            wraps = [*turning, *schema.listed(wraps or [])]
+            masses, frictions = moving.uncertain({*(definitions or ()), *(unknowns or ())})
+            parameters = masses | schema.table(parameters or {}, "parameters")
+            disturbances = frictions | schema.table(disturbances or {}, "disturbances")
         self.state_names, self.state_box = axes = variables.ranges(states, "states", 1, MAX_STATES)
         self.turns = variables.turns(wraps, axes)
         self._sensors = sensing.read(sensors, axes, self.turns)
@@ -98,22 +114,32 @@ class System:
             disturbances=self.disturbance_names,
             inputs=self.input_names,
             signals=self.signal_names,
+            accelerations=len(moving.joint_names) if moving else 0,
         )
+        points = self.robot.coordinates(self.roles) if self.robot else {}
         names = self.roles.names
-        for repeated in (key for key in names if [*names, *defined].count(key) > 1):
+        for repeated in (k for k in (*names, *points) if [*names, *points, *defined].count(k) > 1):
             raise SafeGymError(f"'{repeated}' names two of the plant's variables and definitions")
         turns = {axis: turn for axis, turn in enumerate(self.turns.tolist()) if turn}
-        self._symbols = Symbols(names, self.variable_box, defined, turns)
-        equations = schema.keyed(dynamics, "dynamics", self.state_names)
-        conditions = schema.listed(constraints)
+        self._symbols = Symbols(names, self.variable_box, defined, turns, points)
+        equations = {} if moving else schema.keyed(dynamics, "dynamics", self.state_names)
+        conditions = [] if self.robot and constraints is None else schema.listed(constraints)
         self._texts: dict[str, Any] = {
-            "dynamics": equations,
+            **({} if moving else {"dynamics": equations}),
             "constraints": conditions,
             "lyapunov": lyapunov,
             **({"definitions": defined} if defined else {}),
             **({} if goal is None else {"goal": goal}),
         }
-        self._read_dynamics(equations)
+        self.dynamics: tuple[Formula, ...]
+        self.inverse_dynamics: tuple[Formula, ...] = ()
+        if moving:
+            self.dynamics, self.inverse_dynamics = moving.equations(
+                self.roles, self._symbols, self.variable_box
+            )
+        else:
+            self.dynamics = self._read_dynamics(equations)
+        self.rates = self._as_rates(self.dynamics)
         self._read_constraints(conditions)
         self.lyapunov = None if lyapunov is None else self.formula(lyapunov, "safety.lyapunov")
         self.goal = None if goal is None else self.formula(goal, "safety.goal", self.signal_names)
@@ -133,14 +159,13 @@ class System:
         self.disturbance_names, self.disturbance_box = jumping
         self.uncertain_names = self.unknown_names + self.parameter_names + self.disturbance_names
 
-    def _read_dynamics(self, equations: dict[str, Any]) -> None:
+    def _read_dynamics(self, equations: dict[str, Any]) -> tuple[Formula, ...]:
         others, rows = self.roles.names[len(self.state_names) :], []
         for axis, name in enumerate(self.state_names):
             key = f"dynamics.{name}"
             rows.append(self.formula(equations[name], key, others, periodic=False))
             self._symbols.require_periodic(rows[-1], key, axis if self.time == "discrete" else None)
-        self.dynamics: tuple[Formula, ...] = tuple(rows)
-        self.rates = self._as_rates(self.dynamics)
+        return tuple(rows)
 
     def _as_rates(self, rows: Sequence[Formula]) -> tuple[Formula, ...]:
         """Of x' in continuous time, and of next - x in discrete time."""
@@ -213,8 +238,9 @@ class System:
             "wraps": [states[axis] for axis in np.flatnonzero(self.turns)],
             "horizon": self.horizon,
             "environment": self.environment and self.environment.to_table(),
+            "robot": self.robot and self.robot.to_table(),
         }
-        return {
+        data: dict[str, Any] = {
             "name": self.name,
             "time": self.time,
             "dt": self.dt,
@@ -227,6 +253,9 @@ class System:
             **{key: value for key, value in optional.items() if value},
             **copy.deepcopy(self._texts),
         }
+        for key in data.keys() & self._own_entries.keys():  # The robot gives the rest again.
+            data[key] = {k: v for k, v in data[key].items() if k in self._own_entries[key]}
+        return data
 
     def assuming(self, known: Mapping[str, str | float]) -> System:
         """The system with unknowns, parameters or disturbances replaced by what `known` gives."""
@@ -249,6 +278,9 @@ class System:
             data[table] = {key: fill(text) for key, text in data[table].items()}
         for table in data.keys() & {"unknowns", "parameters", "disturbances"}:
             data[table] = {key: entry for key, entry in data[table].items() if key not in values}
+        if self.robot is not None:
+            kept = {k: v for k, v in values.items() if k in self.robot.uncertain_names}
+            data["definitions"] = kept | data.get("definitions", {})
         return System(**data)
 
     def formula(

@@ -14,6 +14,8 @@ METHODS = ("grid", "tube")
 
 def _why_no_grid(system: System) -> str | None:
     """Its actions depend on the state alone, and its dynamics are affine in the inputs."""
+    if system.inverse_dynamics:
+        return "its dynamics come from [robot]. Write them out"
     keys = [*system.keys_with_memory]
     keys += ["[signals]"] * bool(system.signal_names) + ["`model_error`"] * bool(
         system.model_error.any()

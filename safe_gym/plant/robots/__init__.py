@@ -1,0 +1,1 @@
+"""The table [robot]: a model file to plain data, and that data to a plant's graph."""
