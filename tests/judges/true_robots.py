@@ -108,6 +108,8 @@ class TrueRobot:
         if payload := self.keys.get("payload"):
             place = payload.get("at", [0, 0, 0])
             spec.body(payload["body"]).add_body(name="judge_payload", pos=place)
+            point = spec.body("judge_payload")  # Or else MuJoCo adds the place to itself.
+            point.ipos, point.mass, point.explicitinertial = [0, 0, 0], 1.0, True
         for name, point in self.keys.get("points", {}).items():
             spec.body(point["body"]).add_site(name=f"judge_{name}", pos=point.get("at", [0, 0, 0]))
         for index, each in enumerate(self.avoid):
