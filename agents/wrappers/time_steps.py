@@ -82,7 +82,7 @@ class TimeStepCheck:
         seen = {pair for shown in first if shown for pair in shown.steps.items()}
         self._names = {_OWN_PLANT, MUJOCO, *CLEAR}
         keys = system.to_dict()
-        equations = f"{keys['dynamics']} {keys.get('definitions')}"
+        equations = f"{keys.get('dynamics')} {keys.get('definitions')}"
         for name, value in seen:
             if not is_time_constant(name, value, equations):
                 self._names.add(name)
