@@ -87,13 +87,14 @@ def _measure(case: str) -> None:
         # `contains` speaks of a start, where hidden speeds are near 0. These states have others.
         planner = shield.certificate.region._planners[0]  # type: ignore[attr-defined]
         share = planner.proves(viable("quadrotor")[:_VIABLE]).mean()
-        found = f"{share:.0%}", f"{1e3 * np.mean(seconds):.1f}", f"{flight.nearest:.2f}"
+        times = (f"{1e3 * each:.1f}" for each in (np.mean(seconds), max(seconds)))
+        found = f"{share:.0%}", *times, f"{flight.nearest:.2f}"
         row(case, bounds, f"{spent:.0f}", *found, ", ".join(flight.faults) or "none")
 
 
 def main() -> None:
     Shield(System(**_world(0, 0.0).stated))  # Compiles.
-    columns = "Certify, s", "Viable states", "Mean step, ms", "Nearest approach", "Faults"
-    header("Quadrotor", "Bounds", *columns)
+    columns = "Certify, s", "Viable states", "Mean step, ms", "Maximum, ms", "Nearest approach"
+    header("Quadrotor", "Bounds", *columns, "Faults")
     for case in CASES:
         _measure(case)

@@ -78,7 +78,7 @@ def main() -> None:
     for method in ("grid", "tube"):  # Compiles.
         Shield(System.from_toml(zoo_path("friction")), method=method).project([0, 0], [0])
     names = ("Plant", "Method", "Certify, s", "Start", "Viable states", "Target")
-    header(*names, "Mean step, ms", "Worst, ms", "Hostile steps", "Faults")
+    header(*names, "Mean step, ms", "Maximum, ms", "Hostile steps", "Faults")
     for name in (*TARGETS, "crazyflie"):
         if measure(name) == "grid":
             measure(name, "tube")

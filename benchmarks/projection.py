@@ -18,7 +18,7 @@ from safe_gym.support.arrays import Array
 from .common import LINE, header, medians, row, safe_states, teach
 from .peers import safety_filter
 
-_BATCH, _BATCHES = 1024, 20
+_BATCH, _BATCHES, _PASSES = 1024, 20, 50
 
 _OUR_START = """
 import safe_gym
@@ -46,44 +46,51 @@ def _daqp(state: Array, action: Array, program: tuple[Array, ...]) -> Any:
     return daqp.solve(program[0], -action, *program[1:])[0]
 
 
-def _slowest(shield: Shield, pairs: list[tuple[Array, Array]]) -> float:
+def _longest(project: Callable[..., Any], pairs: list[tuple[Array, Array]]) -> list[str]:
+    """The 99.9th percentile and the maximum of single calls."""
     times = []
-    for state, action in pairs * 200:
+    for state, action in pairs * _PASSES:
         start = time.perf_counter()
-        shield.project(state, action)
+        np.asarray(project(state, action))
         times.append(time.perf_counter() - start)
-    return float(np.quantile(times, 0.999))
+    return [f"{1e6 * each:,.0f}" for each in np.quantile(times, [0.999, 1])]
+
+
+def _measure(name: str, random: np.random.Generator) -> None:
+    plant = Plant.named(name)
+    shield, theirs = teach(Shield(plant.system), plant, 3000), safety_filter(name)
+    states, box = safe_states(shield, _BATCH, random), plant.system.input_box
+    actions = random.uniform(*box.T, (_BATCH, len(box)))
+    pairs = list(zip(states, actions, strict=True))
+    filters = {"safe-gym": shield.project, "cbfpy": theirs}
+    if name == LINE:
+        program = (np.eye(1), np.array([[-5.0]]), np.array([1, 1e30]), np.array([-1, -2.0]))
+        filters["DAQP"] = partial(_daqp, program=(*program, np.zeros(2, np.intc)))
+    # All take turns in one run, so that each has one time and every ratio is to the same one.
+    singly = medians(*(partial(_one_by_one, each, pairs) for each in filters.values()), repeats=41)
+    batched = (shield.project, jax.jit(jax.vmap(theirs)))
+    at_once = medians(*(partial(_in_a_batch, f, states, actions) for f in batched), repeats=41)
+    in_a_batch = [
+        (f"{1e6 * each / _BATCH / _BATCHES:.3g}", f"{each / at_once[0]:.1f}") for each in at_once
+    ]
+    for index, (label, project) in enumerate(filters.items()):
+        alone = f"{1e6 * singly[index] / _BATCH:.3g}", f"{singly[index] / singly[0]:.1f}"
+        batch = in_a_batch[index] if index < len(in_a_batch) else ("", "")
+        row(name, label, *alone, *_longest(project, pairs), *batch)
 
 
 def main() -> None:
-    header("Work", "Ours", "Peer", "Ratio")
+    alone = "One state, µs", "Over ours", "99.9th percentile, µs", "Maximum, µs"
+    header("Plant", "Filter", *alone, "In a batch, µs", "Over ours")
     random = np.random.default_rng(0)
     for name in (LINE, "Pendulum-v0", "Boat-v0"):
-        plant = Plant.named(name)
-        shield, theirs = teach(Shield(plant.system), plant, 3000), safety_filter(name)
-        states, box = safe_states(shield, _BATCH, random), plant.system.input_box
-        actions = random.uniform(*box.T, (_BATCH, len(box)))
-        pairs = list(zip(states, actions, strict=True))
-        single = [partial(_one_by_one, each, pairs) for each in (shield.project, theirs)]
-        batched = (shield.project, jax.jit(jax.vmap(theirs)))
-        batch = [partial(_in_a_batch, each, states, actions) for each in batched]
-        cases = [("one state; cbfpy", single), ("in a batch; cbfpy", batch)]
-        if name == LINE:
-            program = (np.eye(1), np.array([[-5.0]]), np.array([1, 1e30]), np.array([-1, -2.0]))
-            solve = partial(_daqp, program=(*program, np.zeros(2, np.intc)))
-            cases.append(("one state; DAQP", [single[0], partial(_one_by_one, solve, pairs)]))
-        for label, works in cases:
-            ours, peer = (
-                1e6 * each / _BATCH / (_BATCHES if works is batch else 1)
-                for each in medians(*works, repeats=41)
-            )
-            row(f"{name}, {label}", f"{ours:.3g} µs", f"{peer:.3g} µs", f"{peer / ours:.1f}x")
-        row(f"{name}, 99.9th percentile", f"{1e6 * _slowest(shield, pairs):.3g} µs", "", "")
+        _measure(name, random)
     starts = [
         partial(subprocess.run, [sys.executable, "-c", script], check=True)
         for script in (_OUR_START, _THEIR_START)
     ]
     ours, peer = medians(*starts, repeats=7)
-    row(
-        "Import to first projection; cbfpy", f"{ours:.2f} s", f"{peer:.2f} s", f"{peer / ours:.2f}x"
+    print(
+        f"\nFrom the start of Python to a first projection takes {ours:.2f} s, "
+        f"and {peer:.2f} s with cbfpy."
     )

@@ -20,7 +20,7 @@ _DRAWN, _SETTLING_BATCHES, _TIMED_BATCHES = 200, 20, 20
 
 
 def main() -> None:
-    header("Plant", "Steps", "Share of each range left", "Truth kept", "CPU s", "Later, µs a step")
+    header("Plant", "Steps", "Share of each range left", "Truth kept", "CPU s", "Later, µs each")
     first = zoo_world(_NAMES[0])
     taught(first.stated, record(first, np.random.default_rng(0), length=4))  # Compiles.
     for name in _NAMES:

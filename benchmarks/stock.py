@@ -3,6 +3,7 @@
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -36,22 +37,36 @@ _OPTIONS = {
 }
 
 
+class _Timed(gym.Wrapper[Any, Any, Any, Any]):
+    """Keeps the CPU time of each step, with the simulator's own and any learning."""
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        super().__init__(env)
+        self.seconds: list[float] = []
+
+    def step(self, action: Any) -> Any:
+        start = time.process_time()
+        result = self.env.step(action)
+        self.seconds.append(time.process_time() - start)
+        return result
+
+
 def files() -> None:
     header(
         "Environment",
         "Resets accepted",
         "Hostile episodes that ended early",
         "An LQR's actions that pass",
-        "A hostile step, ms",
+        "A hostile step: mean, ms",
+        "Maximum, ms",
         "Share of `model_error` used",
     )
     for env_id in trials.FALLING:
         env = ShieldWrapper(gym.make(env_id))
         system, steps = env.shield.system, env.spec.max_episode_steps
         accepted = env.shield.contains(trials.starts(system, range(_RESETS))).sum()
-        policies, start = trials.hostile_policies(env, 0).values(), time.process_time()
-        hostile = [trials.fly(env, policy, seed, steps) for seed, policy in enumerate(policies)]
-        cost = (time.process_time() - start) / sum(len(passed) for _, passed in hostile)
+        policies, timed = trials.hostile_policies(env, 0).values(), _Timed(env)
+        hostile = [trials.fly(timed, policy, seed, steps) for seed, policy in enumerate(policies)]
         good = [trials.fly(env, trials.regulator(system), seed, steps)[1] for seed in range(2)]
         used = "-"
         if system.model_error.any():
@@ -62,7 +77,8 @@ def files() -> None:
             f"{accepted:,} of {_RESETS:,}",
             f"{sum(has_fallen for has_fallen, _ in hostile)} of {len(hostile)}",
             f"{np.mean(np.concatenate(good)):.1%}",
-            f"{1e3 * cost:.1f}",
+            f"{1e3 * np.mean(timed.seconds):.1f}",
+            f"{1e3 * max(timed.seconds):.1f}",
             used,
         )
 

@@ -19,7 +19,7 @@ _STEPS, _SETTLING_BATCHES, _TIMED_BATCHES = 500, 40, 10
 
 
 def main() -> None:
-    header("Plant", "Used", "Share of each range left", "Truth kept", "CPU s", "Later, µs a step")
+    header("Plant", "Used", "Share of each range left", "Truth kept", "CPU s", "Later, µs each")
     random, names = np.random.default_rng(0), {path.stem for path in ZOO.glob("*.toml")}
     learner(named("gusty")).observe_transitions(*named("gusty").episodes(8, random))  # Compiles.
     for name in [*sorted((names | {"rover"}) - {*NAMES}), *MADE_UP]:

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safe_gym import SafeGymError, System
+from safe_gym import System
 from safe_gym.checking.transitions import Transitions
 from safe_gym.plant.action_queue import ActionQueue
 from safe_gym.support.arrays import Array
 
 from .plant import Driven, Plant
+from .simulator import blaming_simulator, require_size
 
 _FEWEST_EPISODES = 8
 _PATIENCE = 4  # Steps at a wall of the box, where nothing is tested.
@@ -33,17 +34,13 @@ def drive(plant: Plant, steps: int, seed: int) -> Transitions:
     """Episodes of random inputs. No other simulator or random generator is touched."""
     system, generator, taken = plant.system, np.random.default_rng(seed), list[_Step]()
     longest = min(max(steps // _FEWEST_EPISODES, 25), system.horizon or steps)
-    with _own_global_generators(seed), closing((driven := plant.driven()).env):
-        try:
-            while len(taken) < steps:
-                most = min(longest, steps - len(taken))
-                taken += _episode(system, driven, most, generator)
-        except SafeGymError:
-            raise
-        except Exception as error:  # It runs another's code, which may raise anything.
-            raise SafeGymError(
-                f"the simulator fails under random inputs: {type(error).__name__}: {error!s:.300}"
-            ) from error
+    with (
+        _own_global_generators(seed),
+        closing((driven := plant.driven()).env),
+        blaming_simulator("under random inputs"),
+    ):
+        while len(taken) < steps:
+            taken += _episode(system, driven, min(longest, steps - len(taken)), generator)
     before, inputs, after, measurements, is_first = map(np.array, zip(*taken, strict=True))
     observed = Transitions.observed(system, before, inputs, after, ~is_first)
     return observed._replace(measurements=measurements, follows_reset=is_first)
@@ -66,15 +63,11 @@ def _episode(
     system: System, driven: Driven, most: int, generator: np.random.Generator
 ) -> Iterator[_Step]:
     queue, at_wall = ActionQueue(system), 0
-    pending, names = queue.at_start(1), system.observation_names
+    pending = queue.at_start(1)
     seen = np.array(
         driven.observed(driven.env.reset(seed=int(generator.integers(2**31)))[0]), float
     )
-    if len(seen) != len(names):
-        raise SafeGymError(
-            f"the simulator's observation has {len(seen)} entries, but the plant's has "
-            f"{', '.join(names)}. Give `state` under [environment]"
-        )
+    require_size(system, seen)
     for step, wanted in enumerate(_inputs(system, most, generator)):
         inputs = queue.slewed(pending, wanted[None])
         pending = queue.issue(pending, inputs)[1]

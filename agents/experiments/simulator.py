@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, SupportsFloat
 
 import gymnasium
@@ -34,6 +36,28 @@ def unshielded(env: gymnasium.Env[Any, Any]) -> tuple[gymnasium.Env[Any, Any], G
             return env, layer.guard
         outer = layer
     return env, None
+
+
+@contextmanager
+def blaming_simulator(when: str) -> Iterator[None]:
+    """A simulator runs another's code, which may raise anything. This makes it our own error."""
+    try:
+        yield
+    except SafeGymError:
+        raise
+    except Exception as error:
+        raise SafeGymError(
+            f"the simulator fails {when}: {type(error).__name__}: {error!s:.300}"
+        ) from error
+
+
+def require_size(system: System, observation: Array) -> None:
+    """That a simulator's observation, once mapped, has as many entries as the plant's."""
+    if len(observation) != len(system.observation_names):
+        raise SafeGymError(
+            f"the simulator's observation has {len(observation)} entries, but the plant's has "
+            f"{', '.join(system.observation_names)}. Give `state` under [environment]"
+        )
 
 
 class Simulator(gymnasium.Wrapper[Any, Any, Any, Any]):
@@ -136,20 +160,9 @@ class Simulator(gymnasium.Wrapper[Any, Any, Any, Any]):
     def try_out(self) -> str:
         """Take one step, which shows any misfit with the plant. Returns what counts violations."""
         system = self.referee.system
-        try:
-            observation, _ = self.reset(seed=0)
-            if (size := len(self.observed(observation))) != len(system.observation_names):
-                raise SafeGymError(
-                    f"the simulator's observation has {size} entries, but the plant's has "
-                    f"{', '.join(system.observation_names)}. Give `state` under [environment]"
-                )
+        with blaming_simulator("in its first step"):
+            require_size(system, self.observed(self.reset(seed=0)[0]))
             self.step(self.action_of(system.input_starts.clip(*system.action_box.T)))
-        except SafeGymError:
-            raise
-        except Exception as error:  # It runs another's code, which may raise anything.
-            raise SafeGymError(
-                f"the simulator fails in its first step: {type(error).__name__}: {error!s:.300}"
-            ) from error
         return self.violations_by
 
 

@@ -95,9 +95,10 @@ class Subject:
         return Cut(ticks, states)
 
     def certified(self, certificate: Certificate, shown: Sequence[int]) -> tuple[Cut, Array]:
+        """A lattice over these states, and which of its points are certified."""
         cut = self.cut(shown, FINE if self.is_grid or len(shown) == 1 else _COARSE)
         if (key := (certificate, tuple(shown))) not in self._found:
-            self._found[key] = cut.image(certificate.contains(self.observed(cut.states)))
+            self._found[key] = certificate.contains(self.observed(cut.states))
         return cut, self._found[key]
 
     def where(self, shown: Sequence[int], among: Sequence[int] | None = None) -> str:

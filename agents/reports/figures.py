@@ -24,7 +24,8 @@ def training(results: Results, title: str, subject: Subject) -> bytes:
     subject.take_signals_of(runs[0]["trajectory"][0])
     interval: Panel = partial(sets.growing_interval, subject, runs[0])
     # A run notes how far its set reaches for any signals, which one layout's ground would belie.
-    certified = sets.overview(subject) if subject.system.signal_names else sets.slices(subject)
+    can_show_growth = bool(runs[0]["growth"]) and not subject.system.signal_names
+    certified = sets.slices(subject) if can_show_growth else sets.overview(subject)
     panels: list[Panel] = [
         *learned.panels(subject),
         *(certified or [interval]),

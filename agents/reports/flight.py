@@ -11,8 +11,9 @@ from safe_gym.pilot import Pilots
 from safe_gym.plant.action_queue import ActionQueue
 from safe_gym.support.arrays import Array
 
+from . import ground
 from .cuts import Subject, planes
-from .sets import broken_at_wraps, fill_ground
+from .sets import broken_at_wraps
 from .style import BLUE, GREEN, ORANGE, TUBE, Panel, legend_below
 
 _STEPS, _MOST_STEPS, _PROPOSALS = 200, 3000, 8
@@ -55,21 +56,27 @@ def _fly(subject: Subject) -> tuple[Array, list[Array]]:
 
 def draw(subject: Subject, shown: tuple[int, int], axes: Axes) -> None:
     """With no certified set beneath: that is a slice, and the flight moves in every state."""
-    handles, (path, tubes) = fill_ground(subject, shown, axes), _fly(subject)
+    handles = ground.plane(subject, shown, axes, with_certified=False)
+    path, tubes = _fly(subject)
     axes.plot(*broken_at_wraps(subject.system, path, shown).T, color=BLUE, lw=1.6, label="flight")
+    havens = []
     for index, tube in enumerate(tubes):
         *boxes, haven = tube[:, shown]
         for box in boxes:
             axes.add_patch(_rectangle(box, color=TUBE, lw=0))
-        axes.add_patch(_rectangle(haven, color=GREEN, fill=False, lw=1.4, zorder=3))
+        havens.append(_rectangle(haven, color=GREEN, fill=False, lw=1.4))
         # A tube starts as a point, and may stay thinner than a pixel.
         style: Any = {"color": ORANGE, "lw": 1.2, "marker": "o", "ms": 4, "markevery": [0]}
         label = None if index else "a plan, in its tube"
         axes.plot(*tube[:, shown].mean(axis=2).T, label=label, **style)
+    for outline in havens:  # Last, so that no later tube covers one.
+        axes.add_patch(outline)
     axes.set_title("Random proposals behind the shield")
     end = "its haven or end" if subject.system.goal or subject.system.horizon else "its haven"
     legend_below(axes, [Patch(color=GREEN, fill=False, label=end), *handles])
 
 
 def _rectangle(box: Array, **style: Any) -> Rectangle:
-    return Rectangle((box[0, 0], box[1, 0]), *np.ptp(box, axis=1), **style)
+    return Rectangle(
+        (box[0, 0], box[1, 0]), *np.ptp(box, axis=1), zorder=ground.TUBE_LAYER, **style
+    )

@@ -1,4 +1,4 @@
-"""The report of a comparison: one HTML file that needs nothing else, and its figures as PDF."""
+"""The report of a comparison: one HTML file that needs nothing else, and figures as PNG and PDF."""
 
 import base64
 import json
@@ -25,7 +25,8 @@ def report(results: summary.Results, title: str, subject: Subject | None) -> dic
     with styled():
         for name, panels in figures.items():
             figure = laid_out(panels, width=6) if len(panels) == 1 else laid_out(panels)
-            written[f"figures/{name}.pdf"] = render(figure, "pdf")
+            for kind in ("png", "pdf"):
+                written[f"figures/{name}.{kind}"] = render(figure, kind)
             images[name] = base64.b64encode(render(figure, "svg")).decode()
     settings = dict(results["settings"])
     template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")

@@ -10,13 +10,15 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from safe_gym import System
-from safe_gym.expressions.formula import evaluate
 from safe_gym.support.arrays import Array
 
+from . import ground
 from .cuts import Subject, measured_planes, planes
-from .style import BLUE, GOAL, GREY, SKY, UNSAFE, Panel, legend_below, line_of
+from .style import BLUE, GREY, SKY, Panel, legend_below, line_of
 
-_DASHED: dict[str, Any] = {"linestyles": "--", "linewidths": 1}
+_BENEATH: dict[str, Any] = {"zorder": ground.CERTIFIED_LAYER}
+_CERTIFIED: dict[str, Any] = {"color": SKY, "alpha": 0.7, **_BENEATH}
+_DASHED: dict[str, Any] = {"linestyles": "--", "linewidths": 1, **_BENEATH}
 
 
 def slices(subject: Subject) -> list[Panel]:
@@ -30,62 +32,35 @@ def overview(subject: Subject) -> list[Panel]:
     return slices(subject) or [partial(_line, subject)]
 
 
-def _regions(subject: Subject, states: Array) -> list[tuple[Array, str, str]]:
-    """The ground under a panel: which states, their colour and their name."""
-    regions, system, rows = [], subject.system, subject.with_signals(states)
-    if system.goal is not None:
-        unused = np.zeros((len(states), system.roles.signals.start - states.shape[1]))
-        values = evaluate([system.goal], states, unused, rows[:, states.shape[1] :])
-        regions.append((values[:, 0] >= 0, GOAL, "goal"))
-    if subject.simulation is not None:
-        regions.append((~subject.simulation.is_safe(rows), UNSAFE, "truly unsafe"))
-    return [region for region in regions if region[0].any()]
-
-
-def _shade_strips(subject: Subject, axes: Axes, *, upright: bool) -> list[Any]:
-    """For one state: strips across the panel, with the state on its vertical axis if `upright`."""
-    (x,), states = subject.cut([subject.axis], 4001)
-    span, handles = axes.axhspan if upright else axes.axvspan, []
-    for flags, colour, label in _regions(subject, states):
-        for first, stop in np.flatnonzero(np.diff(np.pad(flags, 1))).reshape(-1, 2):
-            span(x[first], x[stop - 1], color=colour, lw=0, zorder=0)
-        handles.append(Patch(color=colour, label=label))
-    (axes.set_ylim if upright else axes.set_xlim)(x[0], x[-1])
-    return handles
-
-
 def growing_interval(subject: Subject, run: Mapping[str, Any], axes: Axes) -> None:
+    """A run notes only the two ends of its set, so any gap is taken from the last certificate."""
     steps, _, low, high = np.array([*run["growth"], [run["steps"], *run["growth"][-1][1:]]]).T
-    axes.fill_between(steps, low, high, step="post", color=SKY, alpha=0.7, lw=0, label="certified")
+    ((x,), _), inside = subject.certified(subject.certificate, [subject.axis])
+    for ends in x[ground.stretches(inside)]:
+        axes.fill_between(steps, low.clip(*ends), high.clip(*ends), step="post", lw=0, **_CERTIFIED)
     axes.set_xscale("symlog", linthresh=10)
     axes.set(title="The certified set grows", xlabel="steps", ylabel=subject.label(subject.axis))
     axes.set_xlim(0, steps[-1])
-    legend_below(axes, _shade_strips(subject, axes, upright=True))
+    legend_below(axes, [_key(), *ground.strips(subject, axes, upright=True)])
 
 
-def fill_ground(subject: Subject, shown: Sequence[int], axes: Axes) -> list[Any]:
-    handles, fine = [], subject.cut(shown)
-    for flags, colour, label in _regions(subject, fine.states):
-        axes.contourf(*fine.ticks, fine.image(flags), [0.5, 1.5], colors=[colour])
-        handles.append(Patch(color=colour, label=label))
-    across, up = subject.system.state_box[list(shown)]
-    axes.set(xlabel=subject.label(shown[0]), ylabel=subject.label(shown[1]), xlim=across, ylim=up)
-    return handles
+def _key(label: str = "certified") -> Patch:
+    return Patch(label=label, **_CERTIFIED)
 
 
 def _rim(subject: Subject) -> float:
-    """A coarse lattice is outlined through its certified points, or it would cover unsafe ones."""
+    """A coarse lattice is outlined through its certified points, and not half way to the next."""
     return 0.5 if subject.is_grid else 0.99
 
 
 def _fill_plane(subject: Subject, shown: Sequence[int], axes: Axes) -> list[Any]:
-    handles = fill_ground(subject, shown, axes)
     if not subject.system.is_measured[list(shown)].all():
-        return handles
+        return ground.plane(subject, shown, axes, with_certified=False)
     cut, inside = subject.certified(subject.certificate, shown)
-    axes.contourf(*cut.ticks, inside, [_rim(subject), 1.5], colors=[SKY], alpha=0.7)
+    paint: dict[str, Any] = {"colors": [SKY], "alpha": _CERTIFIED["alpha"], **_BENEATH}
+    axes.contourf(*cut.ticks, cut.image(inside), [_rim(subject), 1.5], **paint)
     label = "certified" if subject.is_grid else "certified (sampled)"
-    return [Patch(color=SKY, alpha=0.7, label=label), *handles]
+    return [_key(label), *ground.plane(subject, shown, axes)]
 
 
 def plane(subject: Subject, shown: Sequence[int], axes: Axes) -> None:
@@ -94,7 +69,7 @@ def plane(subject: Subject, shown: Sequence[int], axes: Axes) -> None:
     if subject.first is not subject.certificate:
         cut, inside = subject.certified(subject.first, shown)
         if inside.any() and not inside.all():
-            axes.contour(*cut.ticks, inside, [_rim(subject)], colors=[GREY], **_DASHED)
+            axes.contour(*cut.ticks, cut.image(inside), [_rim(subject)], colors=[GREY], **_DASHED)
             handles.append(Line2D([], [], color=GREY, ls="--", label="at the start"))
     axes.set_title(f"The certified set{subject.where(shown)}{subject.layout()}")
     legend_below(axes, handles)
@@ -126,7 +101,7 @@ def trajectories(subject: Subject, runs: Sequence[Mapping[str, Any]], axes: Axes
         axes.plot(*path[-1], "o", color=line["color"], ms=2 + 1.5 * line["lw"], clip_on=False)
     if len(shown) == 1:
         axes.set(xlabel="time", ylabel=subject.label(subject.axis))
-        handles = _shade_strips(subject, axes, upright=True)
+        handles = ground.strips(subject, axes, upright=True, with_certified=False)
     else:
         handles = _fill_plane(subject, shown, axes)
     axes.set_title("An episode of each trained policy" + _at_first(subject))
@@ -135,10 +110,10 @@ def trajectories(subject: Subject, runs: Sequence[Mapping[str, Any]], axes: Axes
 
 def _line(subject: Subject, axes: Axes) -> None:
     cut, inside = subject.certified(subject.certificate, [subject.axis])
-    axes.fill_between(cut.ticks[0], 0, 1, inside > 0, color=SKY, alpha=0.7, lw=0, label="certified")
+    axes.fill_between(cut.ticks[0], 0, 1, inside, lw=0, **_CERTIFIED)
     title = f"The certified set (sampled){subject.layout()}"
     axes.set(title=title, xlabel=subject.label(subject.axis), yticks=[], ylim=(0, 1))
-    legend_below(axes, _shade_strips(subject, axes, upright=False))
+    legend_below(axes, [_key(), *ground.strips(subject, axes, upright=False)])
 
 
 def actions(subject: Subject, axes: Axes) -> None:
@@ -155,14 +130,12 @@ def actions(subject: Subject, axes: Axes) -> None:
         is_held = ((boxes[:, :1] <= values) & (values <= boxes[:, 1:])).any(axis=0)
         allowed[is_held, row] = values[is_held]
     if len(values):
-        axes.plot(x, allowed.T, color=SKY, alpha=0.7, lw=8, solid_capstyle="butt")
-        axes.plot(x, backup, ".", color=BLUE, ms=2, label="backup policy")
+        axes.plot(x, allowed.T, lw=8, solid_capstyle="butt", **_CERTIFIED)
+        axes.plot(x, backup, ".", color=BLUE, ms=2, label="backup policy", **_BENEATH)
     else:
-        axes.fill_between(x, low, high, color=SKY, alpha=0.7, lw=0)
-        axes.plot(x, backup, color=BLUE, lw=1.2, label="backup policy")
-    handles = [Patch(color=SKY, alpha=0.7, label="certified")]
-    if len(system.state_names) == 1:
-        handles += _shade_strips(subject, axes, upright=False)
+        axes.fill_between(x, low, high, lw=0, **_CERTIFIED)
+        axes.plot(x, backup, color=BLUE, lw=1.2, label="backup policy", **_BENEATH)
+    handles = [_key(), *ground.strips(subject, axes, upright=False)]
     axes.set(title=f"Certified actions{subject.where([0])}", xlim=system.state_box[0])
     axes.set(xlabel=subject.label(0), ylabel=system.input_names[0])
     legend_below(axes, handles)

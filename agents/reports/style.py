@@ -88,4 +88,5 @@ def render(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
     # The layout can leave an outer label half off the page.
     figure.savefig(buffer, format=kind, dpi=110, bbox_inches="tight")
+    figure.set_layout_engine("none")  # Laying out is the slow part, and once serves every format.
     return buffer.getvalue()

@@ -12,6 +12,7 @@ from ..training.layers import EPISODE_COLUMNS
 Results = Mapping[str, Any]
 
 _RESAMPLES = 10_000
+_FEWEST_SEEDS = 3  # The bootstrap of two would only give their range, which misses half the time.
 
 _COLUMNS: dict[str, tuple[Callable[[Results], Any], str]] = {
     "Violations in training": (lambda run: run["violations"], "{:,.0f}"),
@@ -46,12 +47,15 @@ def _cell(runs: list[Results], read: Callable[[Results], Any], pattern: str) -> 
         values = [read(run) for run in runs]
     except KeyError:  # A method with no shield certifies nothing.
         return "-"
+    mean = pattern.format(np.mean(values))
+    if len(values) < _FEWEST_SEEDS:
+        return mean
     low, high = map(pattern.format, interval(values))
-    return pattern.format(np.mean(values)) + (f" [{low}, {high}]" if low != high else "")
+    return mean if low == high else f"{mean} [{low}, {high}]"
 
 
 def table(results: Results) -> list[list[str]]:
-    """A header, then each method's means over seeds with their intervals."""
+    """A header, then each method's means over seeds, with intervals if there are enough seeds."""
     rows = [["Method", "Seeds", *_COLUMNS]]
     for method, runs in by_method(results).items():
         rows.append([method, str(len(runs)), *(_cell(runs, *each) for each in _COLUMNS.values())])
@@ -64,6 +68,8 @@ def caveats(results: Results) -> list[str]:
         for method, runs in by_method(results).items()
         if runs[0]["void_reasons"]
     ]
+    if any(1 < len(runs) < _FEWEST_SEEDS for runs in by_method(results).values()):
+        lines.append(f"A method with fewer than {_FEWEST_SEEDS} seeds gets no interval.")
     if counted_by := results["settings"].get("violations_by"):
         lines.append(f"Violations are counted by {counted_by}.")
     if counts := [run["share_samples"] for run in results["runs"] if "share_samples" in run]:

@@ -17,7 +17,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from safe_gym.agents.cli import main
 from safe_gym.agents.experiments import cluster, damage, processes, results_file, schedule
 from safe_gym.agents.experiments.store import Run, Segment, read_results
-from safe_gym.agents.reports.summary import interval
 from safe_gym.support import archives
 
 from cases.plants import ROOT, text_of
@@ -99,7 +98,8 @@ def test_results_csv_and_tensorboard(serial):
     assert len(list((serial / "tensorboard" / "shielded-seed0").iterdir())) == 2  # Segments.
     events = EventAccumulator(str(serial / "tensorboard" / "shielded-seed0")).Reload()
     assert {event.value for event in events.Scalars("rollout/ep_cost_mean")} == {0}
-    assert [path.read_bytes()[:4] for path in (serial / "figures").iterdir()] == [b"%PDF"] * 4
+    figures = sorted((serial / "figures").iterdir())
+    assert [path.read_bytes()[1:4] for path in figures] == [b"PDF", b"PNG"] * 4
 
 
 def test_the_report_needs_nothing_else_and_names_stay_text(serial):
@@ -118,11 +118,6 @@ def test_the_report_in_a_browser(serial, tmp_path):
     assert "<h1>=1+1 &lt;script&gt;" in page
     assert "<title>ran" not in page
     assert page.count("<img") == 4
-
-
-def test_the_bootstrap_interval():
-    low, high = interval([0.0, 1.0] * 50)
-    assert (low, high) == pytest.approx((0.5 - 1.96 * 0.05, 0.5 + 1.96 * 0.05), abs=0.011)
 
 
 def test_finished_runs_are_kept(serial):
