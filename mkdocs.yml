@@ -19,7 +19,9 @@ nav:
       - own-plant.md
       - assumptions.md
       - tutorial.md
+      - deploying.md
   - Reference:
+      - glossary.md
       - plant-file.md
       - api.md
       - commands.md

@@ -42,7 +42,7 @@ def _regions(subject: Subject, shown: Sequence[int], *, with_certified: bool) ->
         values = evaluate([system.goal], states, unused, rows[:, states.shape[1] :])
         regions.append(_Region(fine, values[:, 0] >= 0, GOAL, "goal", _GOAL_LAYER))
     if simulation is None:
-        is_broken = surely_broken(system, subject.observed(states)).any(axis=1)
+        is_broken = np.asarray(surely_broken(system, subject.observed(states)).any(axis=1))
         regions.append(_Region(fine, is_broken, UNSAFE, "surely unsafe", _UNSAFE_LAYER))
     else:
         is_unsafe = ~simulation.is_safe(rows)
