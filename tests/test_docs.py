@@ -10,6 +10,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import pytest
+import yaml
 from matplotlib.figure import Figure
 from stable_baselines3 import PPO
 
@@ -104,10 +105,27 @@ def test_each_environment_has_a_picture():
     assert set(re.findall(r"pictures/(\w+)-v0\.png", text)) == names - {"Plant"}
 
 
+def pages_under(part):
+    """Of the manual's navigation."""
+    navigation = yaml.safe_load((ROOT / "mkdocs.yml").read_text(encoding="utf-8"))["nav"]
+    return next(each[part] for each in navigation if isinstance(each, dict) and part in each)
+
+
+def test_the_guides_are_a_short_read():
+    pages = [ROOT / "docs" / name for name in ("index.md", *pages_under("Guides"))]
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) < 5000
+
+
+@pytest.mark.parametrize("part", ["Guides", "Reference", "Proofs"])
+def test_the_first_page_lists_what_the_navigation_does(part):
+    text = (ROOT / "docs" / "index.md").read_text(encoding="utf-8")
+    section = text.split(f"## {part}\n")[1].split("\n## ")[0]
+    assert set(re.findall(r"\]\(([\w-]+\.md)\)", section)) == set(pages_under(part))
+
+
 def test_only_the_proofs_use_the_papers_symbols():
     symbols = re.compile(r"\b(?:[SDE]_[n0]|K_[HV]|(?:pi|π)_n)\b")
-    exempt = ("guarantee", "learning", "grid", "tubes", "paper")
-    pages = [page for page in PAGES if page.stem not in exempt]
+    pages = [page for page in PAGES if page.name not in pages_under("Proofs")]
     texts = {page.name: page.read_text(encoding="utf-8") for page in pages}
     texts |= {name: pydoc.render_doc(getattr(safe_gym, name)) for name in safe_gym.__all__}
     assert [name for name, text in texts.items() if symbols.search(text)] == []
