@@ -12,7 +12,7 @@ STUDIES = (
     "tuning",
     "comparisons",
     "standing_alone",
-    "real_plants",
+    "grid_plants",
     "unicycle",
     "rover",
     "hazards",

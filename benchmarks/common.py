@@ -35,7 +35,7 @@ def measurements(plant: Plant, states: Array, random: np.random.Generator) -> Ar
 
 
 def teach(shield: Shield, plant: Plant, samples: int, rounds: int = 10, seed: int = 0) -> Shield:
-    """Samples drawn evenly from S_n, with a certificate after each round."""
+    """Samples drawn evenly from the certified set, with a certificate after each round."""
     random = np.random.default_rng([seed, shield.samples])
     for _ in range(rounds):
         states = safe_states(shield, samples // rounds, random)

@@ -1,4 +1,4 @@
-"""How fast each rule of exploration grows S_n."""
+"""How fast each rule of exploration grows the certified set."""
 
 import numpy as np
 

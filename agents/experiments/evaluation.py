@@ -1,4 +1,4 @@
-"""Episodes that teach nothing: the policy, the GP and the certificate stay as they are."""
+"""Episodes that teach nothing: the policy and the shield stay as they are."""
 
 from __future__ import annotations
 

@@ -60,9 +60,12 @@ def observe_log(
 ) -> int:
     """Give a shield a log, and certify. Returns how many rows it used, and logs why not the rest.
 
-    `precision` bounds the error of each named variable, in place of what its digits show.
-    `columns` maps the plant's names to the file's, or to the columns' numbers from 1. A refused
-    log leaves the shield as it was.
+    shield: the one to teach. A log that is refused leaves it as it was.
+    path: a file of measurements, transitions or a time series: text, xlsx, MAT, Parquet or NumPy's.
+    precision: the most that each named variable is off, noise apart, in place of what its digits
+        show. One number serves for all.
+    columns: from the plant's names to the file's, or to the columns' numbers from 1. None ignores
+        that column.
     """
     tallies = feed(shield, read_log(path, shield.system, precision=precision, columns=columns))
     for tally in tallies:

@@ -43,7 +43,11 @@ def register_built_in() -> None:
 
 
 def register_plant(id: str, path: PathLike) -> None:
-    """Give a plant file a Gymnasium id. The file is read now, and need not exist later."""
+    """Give a plant file a Gymnasium id, for `gymnasium.make` and `make_vec`.
+
+    id: the new id, such as "Cart-v0".
+    path: a plant file with a [simulation]. It is read now, and need not exist later.
+    """
     text = read_plant_text(path)
     with blaming(path):
         System(**split_plant(text)[0])

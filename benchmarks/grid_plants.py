@@ -1,4 +1,4 @@
-"""Plants of format 2 on the grid: how much of the largest safe invariant set is certified.
+"""Grids that learn from transitions: how much of the largest safe invariant set is certified.
 
 The judge is the tests' own, which shares no code with the product.
 """
