@@ -102,3 +102,25 @@ def weigh(row: Array, sizes: Array, width: int) -> float:
     for at in range(0, width, LANES):
         result = multiply_add(magnitude(load(row, at)), load(sizes, at), result)
     return float(total(result))
+
+
+@compiled_part
+def invert(out: Array, rows: Array, scratch: Array, count: int) -> None:
+    """By Gauss and Jordan's method, with pivots. A singular matrix gives what is not finite."""
+    for i in range(count):
+        copy(scratch[i], rows[i], count)
+        fill(out[i], 0.0, 0, count)
+        out[i, i] = 1.0
+    for i in range(count):
+        best = i
+        for other in range(i + 1, count):
+            best = other if abs(scratch[other, i]) > abs(scratch[best, i]) else best
+        # Adding the best row serves as well as swapping it in.
+        share = 0.0 if best == i else 1.0 if scratch[best, i] * scratch[i, i] >= 0 else -1.0
+        unit = 1 / (scratch[i, i] + share * scratch[best, i])
+        blend(out[i], unit, out[i], unit * share, out[best], count)
+        blend(scratch[i], unit, scratch[i], unit * share, scratch[best], count)
+        for other in range(count):
+            if other != i:
+                blend(out[other], 1.0, out[other], -scratch[other, i], out[i], count)
+                blend(scratch[other], 1.0, scratch[other], -scratch[other, i], scratch[i], count)

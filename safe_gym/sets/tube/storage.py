@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -14,10 +15,12 @@ from .proof.model import Model
 from .proof.records import MAX_STAGES
 from .proof.symmetries import free_axes
 from .search.approaches import rollout_steps, spare_for
+from .search.local_havens import is_fully_actuated, planner_in
 from .search.planner import Destination, Planner, scratch
 from .search.records import APPROACH, Approach
 from .search.resting import Nominal
 from .search.signal_cells import survey_by_signals
+from .search.styles import Pattern, Style
 from .search.survey import MAX_HAVENS
 from .search.tuning import MAX_SUBSTEPS
 
@@ -29,16 +32,18 @@ _Claim = tuple[Model, list[Proposal], Approach]
 
 def pack(planner: Planner, prefix: str) -> dict[str, Array]:
     """A haven is stored with the bounds that it was proved under. The newest come first."""
-    model, found = planner.model, planner.destinations
+    model = planner.model
+    found = [each for each in planner.destinations if isinstance(each.proposal, Proposal)]
     n, m = model.states, model.inputs
     models = list({id(each.cells): each for each in (model, *(d.model for d in found))}.values())
     places = [id(each.cells) for each in models]
-    proposals, approaches = [each.proposal for each in found], planner.approaches
+    proposals = [cast(Proposal, each.proposal) for each in found]
+    approaches = planner.approaches[~planner.havens["is_local"]]
     counts = [
         [
             places.index(id(each.model.cells)),
             each.model.substeps,
-            each.proposal.holds,
+            each.haven.holds,
             each.approach.given,
         ]
         for each in found
@@ -61,6 +66,12 @@ def pack(planner: Planner, prefix: str) -> dict[str, Array]:
         "metric": approaches["metric"][:, :m, :m],
         "room": approaches["room"][:, :m],
     }
+    for pattern in (each.proposal for each in planner.destinations):
+        if isinstance(pattern, Pattern):
+            style, arrays["rest"] = pattern.style, pattern.rest
+            arrays["style_counts"] = np.array([style.holds, style.substeps], np.int64)
+            arrays["poles"] = np.array([style.slow, style.fast, style.plan_slow, style.plan_fast])
+            arrays["amplitude_and_stopping"] = np.array([style.amplitude, style.stopping])
     if model.signals:
         arrays["signals"] = np.array([each.model.signal_box for each in found])
     if model.has_observer:
@@ -99,9 +110,20 @@ class _Reader:
         ):
             raise ValueError("its counts are out of range")
         model = model._replace(substeps=substeps)
+        if f"{self._prefix}_poles" in self._arrays:
+            return planner_in(self._style(), self._system, model, self.read("rest", self._n)), True
         found = [self._proved(*claim) for claim in claims(model, count)] if count else []
         proved = tuple(each for each in found if each is not None)
         return Planner(model, proved, stages), len(proved) == count
+
+    def _style(self) -> Style:
+        holds, substeps = self.read("style_counts", 2, dtype=np.int64).tolist()
+        poles, sizes = self.read("poles", 4), self.read("amplitude_and_stopping", 2)
+        is_counted = 1 <= holds <= _MOST_HOLDS and 1 <= substeps <= MAX_SUBSTEPS
+        is_stable = (np.abs(poles) < 1).all() and (sizes > 0).all()
+        if not (is_counted and is_stable and is_fully_actuated(self._prior)):
+            raise ValueError("its style is out of range")
+        return Style(holds, substeps, *poles.tolist(), *sizes.tolist())
 
     def _ranges(self, *count: int) -> Array:
         return self.read("parameters", *count, *self._prior.parameters.shape)

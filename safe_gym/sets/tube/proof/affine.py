@@ -28,6 +28,19 @@ def _enclose_carried(variable: Variable, tube: Tube, index: int, is_input: bool,
             out.low = max(out.low, variable.low)
         if is_input or variable.is_closed_above or variable.high >= value:
             out.high = min(out.high, variable.high)
+    tube.reach[index] = out.linear
+
+
+@inlined_part
+def _enclose_acceleration(model: Model, work: Workspace, tube: Tube, joint: int) -> None:
+    index = len(model.variables) + joint
+    out, axes = work.forms[index], work.axes[joint]
+    for k in range(model.joints):
+        work.gradients[index, model.carried + k] = axes[k]
+    tube.reach[model.carried + joint] = tube.leeway[joint]
+    out.value, out.linear = tube.acceleration[joint], weigh(axes, tube.leeway, model.joints)
+    out.gross, out.error = out.linear, margins.ROUNDING * (out.linear + abs(out.value))
+    out.low, out.high = out.value - out.linear - out.error, out.value + out.linear + out.error
 
 
 @compiled_part
@@ -56,12 +69,15 @@ def enclose(model: Model, work: Workspace, tube: Tube) -> bool:
             form.error = margins.DISTURBANCE * spread(form)
         if not 0 <= form.high - form.low < math.inf:
             return False
-    for index in range(len(model.variables), len(model.tape)):
+    for joint in range(model.joints):
+        _enclose_acceleration(model, work, tube, joint)
+    width = model.carried + model.joints
+    for index in range(len(model.variables) + model.joints, len(model.tape)):
         step, form, gradient = model.tape[index], forms[index], gradients[index]
         x, y = forms[step.left], forms[step.right]
         fit(step, x, y, form)
         left, right = gradients[step.left], gradients[step.right]
-        blend(gradient, form.by_left, left, form.by_right, right, model.carried)
+        blend(gradient, form.by_left, left, form.by_right, right, width)
         p, q = abs(form.by_left), abs(form.by_right)
         gross, linear = p * x.gross + q * y.gross, p * x.linear + q * y.linear
         if step.is_measured:
@@ -70,11 +86,14 @@ def enclose(model: Model, work: Workspace, tube: Tube) -> bool:
             )
             travel = margins.TRAVEL_OF_A_SUM * weigh(gradient, tube.travel, model.carried)
             linear = min(linear, form.support + travel)
+        elif step.is_boxed:
+            linear = min(linear, margins.BOXED_SUM * weigh(gradient, tube.reach, width))
         error = margins.OPERAND_ERRORS * (p * x.error + q * y.error) + form.bend
         size = abs(form.value) + p * abs(x.value) + q * abs(y.value) + gross + error
         if not size + abs(form.low) + abs(form.high) < math.inf:
             return False
-        error += margins.ROUNDING * size + margins.TINY
+        form.rounding = margins.ROUNDING * size + margins.TINY
+        error += form.rounding
         form.gross, form.linear, form.error = gross, linear, error
         form.low = max(form.low - margins.ROUNDING * abs(form.low), form.value - linear - error)
         form.high = min(form.high + margins.ROUNDING * abs(form.high), form.value + linear + error)

@@ -1,9 +1,10 @@
 """Inputs that act late, or change slowly. *Slots* hold what the last few stages issued."""
 
+from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
 from ....support.padded_rows import blend, copy, fill
 from . import margins
-from .model import Model
+from .model import Model, Variable
 from .records import Plan, Start
 from .workspace import Workspace
 from .zonotope import add_columns
@@ -34,16 +35,29 @@ def source(
 
 
 @inlined_part
+def shift_slots(limits: Variable, values: Array, newest: float) -> None:
+    """Move each of an input's slots into the next, and fill the first."""
+    for slot in range(limits.slot + limits.slots - 1, limits.slot - 1, -1):
+        values[slot] = values[slot - 1] if slot > limits.slot else newest
+
+
+@compiled_part
+def shift_slot_rows(limits: Variable, rows: Array, newest: int, width: int) -> None:
+    """The same for a row each."""
+    for slot in range(limits.slot + limits.slots - 1, limits.slot - 1, -1):
+        copy(rows[slot], rows[slot - 1 if slot > limits.slot else newest], width)
+
+
+@inlined_part
 def push(model: Model, work: Workspace, j: int) -> None:
     """Move the input's row into its first slot, and each slot into the next."""
     tube, rows, limits = work.tubes[0], work.generators, model.variables[model.states + j]
     column, row = add_columns(rows, tube, 1), model.states + j
     rows[row, column] = tube.loose[row] * margins.ROUNDED_SLOT
     tube.radius[row] = (tube.radius[row] + tube.loose[row]) * (1 + margins.ROUNDING)
-    for slot in range(limits.slot + limits.slots - 1, limits.slot - 1, -1):
-        newer = slot - 1 if slot > limits.slot else row
-        copy(rows[slot], rows[newer], tube.columns)
-        tube.centre[slot], tube.radius[slot] = tube.centre[newer], tube.radius[newer]
+    shift_slot_rows(limits, rows, row, tube.columns)
+    shift_slots(limits, tube.centre, tube.centre[row])
+    shift_slots(limits, tube.radius, tube.radius[row])
 
 
 @inlined_part

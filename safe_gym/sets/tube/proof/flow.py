@@ -6,6 +6,7 @@ from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
 from ....support.padded_rows import combine, copy, fill, weigh
 from . import exponential, guesses, margins, series
+from .accelerations import add_kicks, solve_accelerations, take_out_kicks
 from .affine import enclose
 from .cancellation import tighten
 from .model import Model
@@ -29,6 +30,8 @@ def enclose_here(model: Model, work: Workspace) -> bool:
 def _finish_rates(model: Model, work: Workspace) -> None:
     """A jump of `model_error` at the end of a step is spread evenly over that step."""
     tube = work.tubes[0]
+    if model.joints:
+        solve_accelerations(model, work)
     pause = tube.next_tightening - tube.steps  # A whole one was set by this substep's last attempt.
     if len(work.curvatures) and not 0 < pause < _PAUSE:
         is_worthwhile = tighten(model, work) < _WORTHWHILE or not tube.is_hurried
@@ -39,13 +42,16 @@ def _finish_rates(model: Model, work: Workspace) -> None:
 
 @inlined_part
 def _is_confined(model: Model, work: Workspace) -> bool:
-    """Whether no path can use up the `travel` that was supposed."""
+    """Whether no path can use up the `travel` that was supposed, nor any `leeway`."""
     tube, is_confined = work.tubes[0], True
     for i in range(model.physical):
         shift = tube.point[i] - tube.centre[i]
         need = max(abs(shift), abs(tube.motion[i] - shift)) + tube.wander[i]
         is_confined &= need * (1 + margins.ROUNDING) + margins.TINY < tube.travel[i]
-    return is_confined or not margins.TRAVEL_IS_CHECKED
+    is_confined |= not margins.TRAVEL_IS_CHECKED
+    for joint in range(model.joints if margins.LEEWAY_IS_CHECKED else 0):
+        is_confined &= tube.need[joint] * (1 + margins.ROUNDING) < tube.leeway[joint]
+    return is_confined
 
 
 @inlined_part
@@ -63,8 +69,9 @@ def _bound_substep(model: Model, work: Workspace, change: Array, tick: float, ti
             _finish_rates(model, work)
             tube.stiffness = guesses.estimate_stiffness(model, work)
         while is_guessed and ticks:
-            if ticks * tick * tube.stiffness <= guesses.STIFF:
-                is_bounded = series.integrate(model, work, change, ticks * tick)
+            tube.span = ticks * tick * (ticks * tick * tube.stiffness <= guesses.STIFF)
+            if tube.span:
+                is_bounded = series.integrate(model, work, change, tube.span)
             else:
                 is_bounded = exponential.integrate(model, work, change, ticks * tick)
             excess = guesses.excess_bulge(model, work) if is_bounded else math.inf
@@ -121,8 +128,11 @@ def _bound_end(model: Model, work: Workspace, index: int, end: int) -> None:
 
 
 @inlined_part
-def _move(model: Model, work: Workspace, transition: Array, merges: bool) -> None:
-    """With `merges`, the last substep's generators are boxed into this one's."""
+def _move(model: Model, work: Workspace, transition: Array, merges: bool, kicks: int) -> None:
+    """With `merges`, the last substep's generators are boxed into this one's.
+
+    `kicks` counts the generators that a robot's accelerations get.
+    """
     tube, generators, n, width = (
         work.tubes[0],
         work.generators,
@@ -135,7 +145,7 @@ def _move(model: Model, work: Workspace, transition: Array, merges: bool) -> Non
         tube.radius[i] = combine(work.moved[i], transition[i], generators, model.carried, width)
         tube.centre[i] += transition[i, model.carried]
         tube.remainder[i] += margins.ROUNDING * (before + abs(tube.centre[i]) + tube.radius[i])
-    column = width - n if merges else add_columns(generators, tube, n)
+    column = width - n if merges else add_columns(generators, tube, kicks + n) + kicks
     for i in range(n):
         copy(generators[i], work.moved[i], width)
         boxed = 0.0
@@ -146,6 +156,8 @@ def _move(model: Model, work: Workspace, transition: Array, merges: bool) -> Non
             margins.OLD_ERRORS * tube.remainder[i] + margins.BOXED_GENERATORS * boxed
         )
         tube.radius[i] = (tube.radius[i] + tube.remainder[i]) * (1 + margins.ROUNDING)
+    if kicks:
+        add_kicks(model, work, width)
 
 
 @inlined_part
@@ -173,15 +185,18 @@ def flow(model: Model, work: Workspace, tick: float, ticks: int, merges: bool) -
     tube, n = work.tubes[0], model.physical
     index = min(tube.steps, TRACED_STEPS)
     if not merges:
-        make_room(model, work, model.states + model.inputs, n)
+        make_room(model, work, model.states + model.inputs, n + 2 * model.joints)
     if model.dt:
         ticks = _bound_substep(model, work, work.transitions[index], tick, ticks)
     else:
         ticks = int(_bound_step(model, work, work.transitions[index]))
     if not ticks:
         return 0
+    kicks = 2 * model.joints if tube.span and not merges else 0
+    if kicks:
+        take_out_kicks(model, work)
     _bound_end(model, work, index, 0)
-    _move(model, work, work.transitions[index], merges)
+    _move(model, work, work.transitions[index], merges, kicks)
     _bound_end(model, work, index, 1)
     _cut_to_ranges(model, work)
     if not model.dt and model.limits_inputs and margins.INPUT_AT_THE_NEXT_STATE:

@@ -6,6 +6,7 @@ from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
 from . import estimate, margins
 from .adoption import initial_set
+from .delays import shift_slots
 from .law import applied, has_feedback, most_change
 from .memory import (
     AGE,
@@ -104,8 +105,7 @@ def _issue(model: Model, memory: Array, reading: Array, offsets: Array) -> None:
         if limits.values:
             held[n + j] = applied(model, j, demand)
             held[limits.carry] = demand - held[n + j]
-        for slot in range(limits.slot + limits.slots - 1, limits.slot - 1, -1):
-            held[slot] = held[slot - 1] if slot > limits.slot else held[n + j]
+        shift_slots(limits, held, held[n + j])
         offsets[n + j] = held[n + j] - memory[position, n + j]
     if model.has_observer:
         first, left = foot(model)[2], memory[COUNTERS, LENGTH] - position

@@ -8,8 +8,9 @@ import numpy as np
 
 from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
-from ....support.padded_rows import copy, fill, weigh
+from ....support.padded_rows import add_sizes, combine, copy, dot, fill, invert, weigh
 from . import tape
+from .accelerations import sweep_back
 from .lines import curve
 from .model import Model
 from .series import bound_wander
@@ -19,6 +20,44 @@ from .workspace import Workspace
 STIFF = 0.7  # A substep times the stiffness, past which the series is not used.
 _BULGE_OF_RANGE, _BULGE_OF_RADIUS = 0.06, 1.2  # What a substep may have.
 _ESTIMATES = 2
+_MORE_LEEWAY = 1.06
+
+
+@inlined_part
+def _invert_masses(model: Model, work: Workspace) -> None:
+    """The adjoints get the slopes of the inverse dynamics here, as if nothing were clipped."""
+    forms, n = work.forms, model.joints
+    for index in range(len(model.variables) + n, model.first_rate):
+        step, form = model.tape[index], forms[index]
+        x, y = forms[step.left].value, forms[step.right].value
+        if step.kind == tape.SUM:
+            form.by_left, form.by_right = step.a, step.b
+        elif step.kind == tape.PRODUCT:
+            form.by_left, form.by_right = y, x
+        elif step.kind == tape.SIN or step.kind == tape.COS:
+            form.by_left, form.by_right = np.cos(x) if step.kind == tape.SIN else -np.sin(x), 0.0
+        elif step.kind == tape.CLIP or step.kind == tape.LARGER:
+            form.by_left = 1.0 if step.kind == tape.CLIP or x >= y else 0.0
+            form.by_right = 1 - form.by_left
+        else:
+            form.by_left, form.by_right = curve(step.kind, step.a, x)[1], 0.0
+    sweep_back(model, work, work.inverses[1], work.inverses[2, 0])
+    invert(work.inverses[0], work.adjoints[len(model.variables) :], work.inverses[2], n)
+    work.tubes[0].has_inverse = True
+
+
+@inlined_part
+def _correct_accelerations(model: Model, work: Workspace) -> None:
+    """One step of Newton's method, which is exact if the inverse is from this very point."""
+    tube, n = work.tubes[0], model.joints
+    if not tube.has_inverse:
+        _invert_masses(model, work)
+    for i in range(n):
+        value = tube.acceleration[i]
+        for j in range(n):
+            value -= work.inverses[0, j, i] * work.forms[model.first_rate - n + j].value
+        tube.acceleration[i] = value if abs(value) < 1e100 else 0.0
+        work.forms[model.first_rate + model.physical - n + i].value = value
 
 
 @compiled_part
@@ -38,7 +77,9 @@ def evaluate(model: Model, work: Workspace, point: Array, stop: int) -> None:
             signals = work.tubes[0].signals
             low, high = signals[0, index - first_signal], signals[1, index - first_signal]
         form.value = form.low = form.high = (low + high) / 2
-    for index in range(len(model.variables), stop):
+    for joint in range(model.joints):
+        forms[len(model.variables) + joint].value = work.tubes[0].acceleration[joint]
+    for index in range(len(model.variables) + model.joints, stop):
         step = model.tape[index]
         x, y = forms[step.left].value, forms[step.right].value
         if step.kind == tape.SUM:
@@ -54,18 +95,76 @@ def evaluate(model: Model, work: Workspace, point: Array, stop: int) -> None:
         else:
             value = curve(step.kind, step.a, x)[0]
         forms[index].value = value
+    if model.joints:
+        _correct_accelerations(model, work)
 
 
 @compiled_part
 def forget(model: Model, work: Workspace) -> None:
     """Guess from nothing that earlier substeps left."""
     tube = work.tubes[0]
-    tube.stiffness, tube.next_tightening = 0.0, 0
+    tube.stiffness, tube.next_tightening, tube.has_inverse = 0.0, 0, False
+    fill(tube.acceleration, 0.0, 0, model.joints)
+    fill(tube.leeway, 0.0, 0, model.joints)
+    fill(tube.kicks, 0.0, 0, model.joints)
     for row in (tube.wander, tube.travel, tube.speed, tube.scratch, tube.remainder, tube.bulge):
         fill(row, 0.0, 0, model.carried + 1)
     for index in range(model.first_rate, model.first_rate + model.physical):
         work.forms[index].support = work.forms[index].error = work.forms[index].gross = 0.0
         fill(work.gradients[index], 0.0, 0, model.carried)
+
+
+@compiled_part
+def choose_axes(model: Model, work: Workspace) -> None:
+    """The inverse mass matrix's Cholesky factor. Axis k drives joint k, with later ones free."""
+    axes, inverse = work.axes, work.inverses[0]
+    for i in range(model.joints):
+        fill(axes[i], 0.0, 0, model.joints)
+        for k in range(i + 1):
+            rest = inverse[i, k] - dot(axes[i], axes[k], model.joints)
+            entry = rest / axes[k, k] if k < i else np.sqrt(rest)
+            axes[i, k] = entry if abs(entry) < 1e100 else 0.0
+
+
+@compiled_part
+def _guess_slopes(model: Model, work: Workspace) -> None:
+    """A robot's, at the tube's `point`. Its first kicks are a little more than its friction's."""
+    tube, n, first = work.tubes[0], model.joints, model.first_rate + model.physical - model.joints
+    weighted, jumps, along = work.inverses[3, 0], work.inverses[2, 0], work.matrices[0]
+    choose_axes(model, work)
+    fill(jumps, 0.0, 0, n)
+    for i in range(n):
+        fill(along[i], 0.0, 0, model.carried + 1)
+    for index in range(len(model.variables) - model.signals):
+        combine(weighted, work.adjoints[index], work.axes, n, n)
+        if index < model.carried:
+            for i in range(n):
+                along[i, index] = -weighted[i]
+        else:
+            add_sizes(jumps, jumps, model.variables[index].scale, weighted, n)
+    for i in range(n):
+        tube.need[i] = combine(
+            work.moved[0], along[i], work.generators, model.carried, tube.columns
+        )
+        tube.kicks[i] = max(1.15 * tube.kicks[i], 1.3 * jumps[i] + 0.3 * tube.need[i])
+    for j in range(n):
+        rate = work.forms[first + j]
+        combine(work.gradients[first + j], work.axes[j], along, n, model.carried)
+        rate.support = weigh(work.axes[j], tube.need, n)
+        rate.error = weigh(work.axes[j], tube.kicks, n)
+        work.forms[first - n + j].support = tube.radius[n + j]
+        work.gradients[first - n + j, n + j] = 1.0
+
+
+@inlined_part
+def _guess_leeway(model: Model, work: Workspace, more: float) -> None:
+    """From each `need`. The least leeway would take a second to give a millionth of top speed."""
+    tube, first = work.tubes[0], model.first_rate + model.physical - model.joints
+    for joint in range(model.joints):
+        value, scale = work.forms[first + joint].value, model.variables[model.joints + joint].scale
+        tube.acceleration[joint] = value
+        tube.leeway[joint] = more * tube.need[joint]
+        tube.leeway[joint] += 1e-6 * (abs(value) + scale) / work.axes[joint, joint]
 
 
 @inlined_part
@@ -79,8 +178,9 @@ def guess(model: Model, work: Workspace, h: float) -> None:
         is_mild &= abs(h * rates[i].value) < 4 * model.variables[i].scale
     if not is_mild:
         fill(tube.travel, 0.0, 0, n)
-        return
-    for i in range(n):
+        if not model.joints:
+            return
+    for i in range(n if is_mild else 0):
         slopes = work.gradients[model.first_rate + i]
         before = max(rates[i].gross - weigh(slopes, tube.travel, n), 0.0)
         now = 0.0
@@ -89,13 +189,19 @@ def guess(model: Model, work: Workspace, h: float) -> None:
         rates[i].support = min(1.1 * rates[i].support + max(now - before, 0.0), 1.05 * now)
         rates[i].error *= 1.3
         tube.point[i] += h / 2 * rates[i].value
+    tube.has_inverse = False
     evaluate(model, work, tube.point, model.first_rate + n)
-    for _ in range(_ESTIMATES):
+    if model.joints:
+        _guess_slopes(model, work)
+    for _ in range(_ESTIMATES if is_mild else 0):
         bound_wander(model, work, h)
         for i in range(n):
             shift = tube.point[i] - tube.centre[i]
             stride = max(abs(shift), abs(tube.motion[i] - shift))
             tube.travel[i] = 1.04 * (stride + tube.wander[i]) + 1e-9 * model.variables[i].scale
+    for joint in range(model.joints):
+        tube.need[joint] += tube.kicks[joint] + weigh(work.matrices[0, joint], tube.travel, n)
+    _guess_leeway(model, work, _MORE_LEEWAY)
 
 
 @inlined_part
@@ -106,6 +212,7 @@ def guess_again(model: Model, work: Workspace, misses: int) -> None:
         tube.point[i] = tube.centre[i] + tube.motion[i] / 2
         tube.travel[i] = (0.52 + 0.02 * misses) * abs(tube.motion[i])
         tube.travel[i] += (1.2 + 0.3 * misses) * tube.wander[i] + 1e-9 * model.variables[i].scale
+    _guess_leeway(model, work, 1.15 + 0.25 * misses)
 
 
 @inlined_part

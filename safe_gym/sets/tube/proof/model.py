@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....expressions.formula import Formula
+from ....expressions.graph import variable
 from ....expressions.interval import Interval
 from ....expressions.periodic import TURN_TOLERANCE
 from ....learning.gp.band import Band
@@ -63,7 +65,8 @@ class Model(NamedTuple):
     """Its variables are the carried ones, then the unknowns, the disturbances and the signals.
 
     The tape has the rates of change from row `first_rate`, and ends with the constraints and any
-    goal. In discrete time a rate is next - x.
+    goal. In discrete time a rate is next - x. A robot's accelerations follow the variables, and
+    its inverse dynamics come just before the rates.
     """
 
     states: int
@@ -74,6 +77,7 @@ class Model(NamedTuple):
     signals: int
     inputs: int
     carried: int
+    joints: int  # The accelerations that are given by inverse dynamics.
     first_rate: int
     constraints: int
     has_goal: bool
@@ -87,6 +91,7 @@ class Model(NamedTuple):
     tape: Array
     tables: Array
     cells: Array  # A (low, high) row for each cell of each unknown's table.
+    spokes: Array  # If any, the parameters are also this matrix times (numbers in [-1, 1], 1).
 
     @staticmethod
     def of(system: System, substeps: int = 1) -> Model:
@@ -97,7 +102,12 @@ class Model(NamedTuple):
         carried = [*roles.states, *[None] * own, *roles.inputs, *roles.parameters]
         order = [*carried, *roles.unknowns, *roles.disturbances, *roles.signals]
         goals = [] if system.goal is None else [system.goal]
-        operations, first_rate = tape.record(order, system.rates, [*system.constraints, *goals])
+        operations, first_rate = tape.record(
+            [*order, *roles.accelerations],
+            rates_to_record(system),
+            [*system.constraints, *goals],
+            system.inverse_dynamics,
+        )
         values = np.zeros((len(roles.inputs), MAX_VALUES))
         for row, listed, ends in zip(values, system.input_values, system.action_box, strict=True):
             row[: len(listed) or 2] = sorted(listed or ends)
@@ -111,6 +121,7 @@ class Model(NamedTuple):
             signals=len(roles.signals),
             inputs=len(roles.inputs),
             carried=len(carried),
+            joints=len(roles.accelerations),
             first_rate=first_rate,
             constraints=len(system.constraints),
             has_goal=bool(goals),
@@ -124,6 +135,7 @@ class Model(NamedTuple):
             tape=operations,
             tables=layout,
             cells=np.repeat(system.unknown_box, layout["cells"].prod(axis=1), axis=0),
+            spokes=np.zeros((0, 0)),
         )
         return model.with_walls(system)
 
@@ -153,19 +165,23 @@ class Model(NamedTuple):
     def parameters(self) -> Array:
         return self.box[self.states + self.inputs : self.carried]
 
-    def knowing(self, system: System, bands: Sequence[Band], parameters: Array) -> Model:
+    def knowing(
+        self, system: System, bands: Sequence[Band], parameters: Array, spokes: Array | None = None
+    ) -> Model:
         pairs = zip(bands, self.tables, strict=True)
         cells = [tables.tabulate(band, table, system.state_box) for band, table in pairs]
-        return self.with_bounds(np.concatenate([np.empty((0, 2)), *cells]), parameters).with_walls(
-            system
-        )
+        joined = np.concatenate([np.empty((0, 2)), *cells])
+        return self.with_bounds(joined, parameters, spokes).with_walls(system)
 
-    def with_bounds(self, cells: Array, parameters: Array) -> Model:
+    def with_bounds(self, cells: Array, parameters: Array, spokes: Array | None = None) -> Model:
         """They must lie within the present ones, or else `with_walls` must follow."""
         variables = self.variables.copy()
         rows = variables[self.states + self.inputs : self.carried]
         rows["low"], rows["high"] = parameters.T
-        return self._replace(variables=variables, cells=np.array(cells, order="C"))
+        slanted = np.zeros((0, 0)) if spokes is None else np.array(spokes, np.float64, order="C")
+        if slanted.size and slanted.shape != (len(rows), len(rows) + 1):
+            raise ValueError("the parameters' spokes have the wrong shape")
+        return self._replace(variables=variables, cells=np.array(cells, order="C"), spokes=slanted)
 
     def with_signals(self, box: Array) -> Model:
         """The model for some episodes only. A haven proved on it serves no others.
@@ -206,6 +222,12 @@ class Model(NamedTuple):
         for index, table in enumerate(self.tables):
             tables.smear(result.table(index), table, axes, span)
         return result
+
+
+def rates_to_record(system: System) -> list[Formula]:
+    """A robot's are its speeds, and then its accelerations as variables of their own."""
+    solved = [Formula(variable(index)) for index in system.roles.accelerations]
+    return [*system.rates[: len(system.rates) - len(solved)], *solved]
 
 
 def _slots(system: System) -> Array:

@@ -14,7 +14,7 @@ from ....support.padded_rows import padded_size
 from ....support.records import dtype_of
 
 MAX_STAGES = 128  # In a plan.
-MAX_SLOTS = 5 * MAX_INPUTS
+MAX_SLOTS, MAX_JOINTS = 5 * MAX_INPUTS, MAX_STATES // 2
 
 _STATES = MAX_STATES + MAX_SLOTS + MAX_INPUTS + MAX_STATES
 _ACTED = padded_size(_STATES + MAX_INPUTS)
@@ -22,8 +22,9 @@ _ACTED = padded_size(_STATES + MAX_INPUTS)
 States = Annotated[Array, padded_size(_STATES)]
 PlantStates = Annotated[Array, padded_size(MAX_STATES)]
 Inputs = Annotated[Array, padded_size(MAX_INPUTS)]
+Joints = Annotated[Array, padded_size(MAX_JOINTS)]
 StatesAndInputs = Annotated[Array, _ACTED]
-Carried = Annotated[Array, padded_size(_STATES + MAX_INPUTS + MAX_PARAMETERS + 1)]
+Carried = Annotated[Array, padded_size(_STATES + MAX_INPUTS + MAX_PARAMETERS + MAX_JOINTS)]
 Square = Annotated[Array, (_STATES, padded_size(_STATES))]
 Gain = Annotated[Array, (MAX_INPUTS, padded_size(_STATES))]
 
@@ -38,6 +39,7 @@ class Start:
     issued: Annotated[Array, (MAX_INPUTS, padded_size(MAX_DELAY))]  # Newest first.
     count: int
     age: int  # The steps of the episode so far.
+    lead: float  # Signals are taken to have had at least so many steps to move.
     holds: int  # Unless 0, the slots stand for `issued`, as past stages of so many holds.
     is_hurried: bool  # Whether a little tightness may be given up for speed.
     has_signals: bool  # Otherwise they are anywhere in their ranges.
@@ -66,6 +68,8 @@ class Haven:
     The set is the states e from an anchor with |e| <= sides and |faces e| <= 1, for any anchor
     from `lowest` to `highest`. From there the law action + gain e, renewed every `holds` steps,
     keeps e, and the inputs, between `below` and `above`, while the signals keep within `signals`.
+
+    One that `is_local` has a single anchor, where `local.establish_at` proves it and its safety.
     """
 
     sides: States
@@ -79,8 +83,10 @@ class Haven:
     gain: Gain
     signals: Annotated[Array, (2, MAX_SIGNALS)]
     observer: Annotated[Array, (2 * MAX_STATES + 1, _ACTED)]
+    spokes: Annotated[Array, (MAX_STATES, padded_size(MAX_STATES))]  # Near the faces' inverse.
     face_count: int
     holds: int
+    is_local: bool
     is_proved: bool
 
 
@@ -102,6 +108,11 @@ class Tube:
     remainder: Carried  # Bound on what the linear flow misses at the end: the new generators.
     speed: Carried  # Bound on the rate of change.
     scratch: Carried
+    reach: Carried  # Bounds each carried variable's deviation, and then each `leeway`.
+    acceleration: Joints  # Where a robot's inverse dynamics are linearised.
+    leeway: Joints  # Supposed bound on how far the true ones are from that, along each axis.
+    need: Joints  # Proved bound on the same, if that holds.
+    kicks: Joints  # The accelerations' error along each axis.
     anchor: States
     signals: Annotated[Array, (2, MAX_SIGNALS)]  # The least and the most of each, in this stage.
     slots: Inputs  # What each input is now fed from, as `delays.source` says.
@@ -112,7 +123,9 @@ class Tube:
     columns: int  # Generators in use.
     steps: int  # Substeps so far.
     is_hurried: bool  # As its start.
+    has_inverse: bool  # Whether the workspace's inverse of the mass matrix is from near here.
     next_tightening: int  # The substep at which parameters are next let cancel.
+    span: float  # The substep's length, or 0 if it was stiff.
     stiffness: float  # An estimate from the last substep, as a rate.
 
 
@@ -126,6 +139,7 @@ class Form:
     high: float
     error: float
     bend: float  # The error that its own operation adds.
+    rounding: float
     linear: float  # Bounds |gradient . deviation|.
     gross: float  # Bounds the sum of that product's terms' sizes.
     support: float  # That product's bound on the tube alone, if the node is measured.

@@ -9,6 +9,7 @@ from .records import Start, Tube
 @compiled_part
 def widen_signals(model: Model, start: Start, tube: Tube, steps: float) -> None:
     """Give the tube all that each can be within so many steps of the start."""
+    steps = max(steps, start.lead)
     for k in range(model.signals):
         signal = model.variables[len(model.variables) - model.signals + k]
         reach = margins.ROUNDED_SIGNAL * signal.blur + margins.SIGNAL_RATE * signal.drift * steps

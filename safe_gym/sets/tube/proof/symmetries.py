@@ -27,6 +27,8 @@ def conserved_sums(system: System) -> Array:
     """Rows c, in float64, for which c . rates is exactly 0. None holds an angle or a jump."""
     reduced: list[tuple[dict[object, Fraction], dict[int, Fraction]]] = []
     found = []
+    if system.inverse_dynamics:
+        return np.zeros((0, len(system.state_names)))
     for axis in np.flatnonzero(
         (system.turns == 0) & ~(margins.JUMPS_ARE_NOT_HELD & (system.model_error > 0))
     ).tolist():

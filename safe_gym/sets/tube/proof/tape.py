@@ -19,6 +19,7 @@ _CURVES = {"sin": SIN, "cos": COS, "exp": EXP, "log": LOG, "abs": ABS}
 _CURVES |= {"sinh": SINH, "cosh": COSH, "tanh": TANH, "atan": ATAN}
 
 _LARGEST_SCALE, _MOST_KINKS = 1e100, 4
+_MOST_MEASURED = 100  # Inner sums.
 
 
 class Operation:
@@ -29,6 +30,7 @@ class Operation:
     right: int
     # Whether its range comes from the tube, which sees that its terms may cancel.
     is_measured: bool
+    is_boxed: bool  # Whether it comes from the box round the tube, which is cheaper.
     a: float
     b: float
     c: float
@@ -46,13 +48,19 @@ bit = inlined_part(_bit)
 
 
 def record(
-    order: Sequence[int | None], rates: Sequence[Formula], others: Sequence[Formula]
+    order: Sequence[int | None],
+    rates: Sequence[Formula],
+    others: Sequence[Formula],
+    residuals: Sequence[Formula] = (),
 ) -> tuple[Array, int]:
     """The tape, and the row at which the rates stand. The `others` are its last rows.
 
-    Its first rows are the variables `order`, with None for one that no formula reads.
+    Its first rows are the variables `order`, with None for one that no formula reads. Any
+    `residuals` stand just before the rates, which must then be plain variables. As many of the
+    last variables, and of the last rates, are then the accelerations that make the residuals 0.
     """
-    recorder = _Recorder(order)
+    recorder, solved = _Recorder(order), len(residuals)
+    recorder.results([each.node for each in residuals])
     first_rate = recorder.results([each.collected.node for each in rates])
     recorder.results([each.collected.node for each in others])
     held = [_bit(at) for at in range(len(order))]
@@ -63,7 +71,10 @@ def record(
     )
     curved = tape[tape["kind"] != SUM]
     operands = np.concatenate([curved["left"], curved["right"]])
-    tape["is_measured"][operands] |= (tape["kind"][operands] == SUM) & (tape["b"][operands] != 0)
+    sums = np.unique(operands[(tape["kind"][operands] == SUM) & (tape["b"][operands] != 0)])
+    tape["is_boxed" if solved or len(sums) > _MOST_MEASURED else "is_measured"][sums] = True
+    for end in (first_rate, first_rate + len(rates)):  # The tube has no row for an acceleration.
+        tape["is_measured"][end - solved : end] = False
     return tape, first_rate
 
 
@@ -80,7 +91,7 @@ class _Line(NamedTuple):
 
 class _Recorder:
     def __init__(self, order: Sequence[int | None]) -> None:
-        self.rows: list[tuple[Any, ...]] = [(SUM, 0, 0, 0, 0.0, 0.0, 0.0)] * len(order)
+        self.rows: list[tuple[Any, ...]] = [(SUM, 0, 0, 0, 0, 0.0, 0.0, 0.0)] * len(order)
         places = {index: at for at, index in enumerate(order) if index is not None}
         self._lines = {variable(index): _Line(Fraction(1), at) for index, at in places.items()}
         self._places: dict[tuple[Any, ...], int] = {}
@@ -96,12 +107,12 @@ class _Recorder:
                 self._lines[node] = self._apply(node.operation, parts[0], parts[-1])
         lines = [self._lines[node] for node in nodes]
         self.rows += [
-            (SUM, at, at, 1, float(scale), 0.0, float(shift)) for scale, at, shift in lines
+            (SUM, at, at, 1, 0, float(scale), 0.0, float(shift)) for scale, at, shift in lines
         ]
         return len(self.rows) - len(nodes)
 
     def _row(self, kind: int, left: int, right: int, *numbers: Fraction | float) -> _Line:
-        row = (kind, left, right, 0, *(*map(float, numbers), 0.0, 0.0, 0.0)[:3])
+        row = (kind, left, right, 0, 0, *(*map(float, numbers), 0.0, 0.0, 0.0)[:3])
         if row not in self._places:
             self._places[row] = len(self.rows)
             self.rows.append(row)

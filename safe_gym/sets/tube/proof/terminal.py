@@ -121,7 +121,9 @@ def lands(model: Model, work: Workspace, plan: Plan, haven: Haven) -> bool:
             tube.anchor[i] = nearest_anchor(model.variables[i], haven, i, wish)
         if not (haven.is_proved and _is_inside(model, work, haven, tube.anchor)):
             break
-        if bears_signals(model, work, haven) and rests(model, work, haven, tube.anchor):
+        if bears_signals(model, work, haven) and (
+            haven.is_local or rests(model, work, haven, tube.anchor)
+        ):
             return True
     return False
 

@@ -21,7 +21,7 @@ def is_closed(system: System, ranges: Sequence[Interval], axis: int, side: int) 
 
     `ranges` has the arguments of the plant's formulas. `side` is 0 for the low end.
     """
-    if system.model_error[axis] and margins.JUMPS_ARE_NOT_HELD:
+    if system.inverse_dynamics or (system.model_error[axis] and margins.JUMPS_ARE_NOT_HELD):
         return False
     rate, own = system.rates[axis], ranges[axis]
     bounds = _on_wall(rate, axis, float(own.high if side else own.low)).tightly_over(ranges)

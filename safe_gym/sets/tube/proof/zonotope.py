@@ -31,6 +31,15 @@ def radius_of(row: Array, columns: int) -> float:
     return total * (1 + margins.ROUNDING)
 
 
+@inlined_part
+def middle_of(model: Model, i: int) -> float:
+    """Of what is known of an input or a parameter."""
+    parameter = i - model.states - model.inputs
+    if parameter >= 0 and len(model.spokes):
+        return float(model.spokes[parameter, len(model.spokes)])
+    return float(model.variables[i].low + model.variables[i].high) / 2
+
+
 @compiled_part
 def begin(model: Model, work: Workspace, start: Start) -> None:
     """The tube of the initial set, with every value of the parameters.
@@ -39,18 +48,21 @@ def begin(model: Model, work: Workspace, start: Start) -> None:
     """
     tube, generators, n = work.tubes[0], work.generators, model.states
     tube.columns, tube.steps, tube.age = 0, 0, start.age
-    tube.is_hurried = start.is_hurried
+    tube.is_hurried, first = start.is_hurried, n + model.inputs
     add_columns(generators, tube, model.carried + start.count)
     for i in range(model.carried):
         low, high = model.variables[i].low, model.variables[i].high
-        tube.centre[i] = start.centre[i] if i < n else (low + high) / 2
+        tube.centre[i] = start.centre[i] if i < n else middle_of(model, i)
         reach = start.radius[i] if i < n else 0.0
-        if i >= n + model.inputs:
+        if i >= first and not len(model.spokes):
             reach = margins.PARAMETER * max(high - tube.centre[i], tube.centre[i] - low)
         generators[i, i] = reach = reach * (1 + margins.ROUNDING)
         for j in range(start.count if i < n else 0):
             generators[i, model.carried + j] = start.spokes[i, j]
             reach += abs(start.spokes[i, j]) * (1 + margins.ROUNDING)
+        for j in range(len(model.spokes) if i >= first else 0):
+            generators[i, first + j] = margins.PARAMETER * model.spokes[i - first, j]
+            reach += abs(generators[i, first + j]) * (1 + margins.ROUNDING)
         tube.radius[i] = reach
         tube.loose[i] = margins.PATH_BEFORE_THE_JUMP * model.variables[i].error if model.dt else 0.0
     for i in range(n + model.inputs):

@@ -14,6 +14,7 @@ from ...interface import Problem
 from ..proof.model import Model
 from .designs import tuners
 from .havens import finds_haven_quickly
+from .local_havens import local_planner
 from .resting import Nominal, resting_places
 from .survey import survey
 
@@ -34,6 +35,8 @@ def has_haven(problem: Problem) -> bool:
 
 
 def has_haven_quickly(system: System, model: Model) -> bool:
+    if planner := local_planner(system, model, is_quick=True):
+        return bool(planner.destinations)
     rest = next(resting_places(system, model, seeds=2), None)
     ways = () if rest is None else islice(tuners(system, model, rest), _QUICK_TUNERS)
     return any(finds_haven_quickly(system, tuner) for _, tuner in ways)
@@ -109,7 +112,9 @@ def _narrowings_that_serve(system: System, model: Model) -> list[str]:
         return []
     if not serves(list(sources), 0.0):  # Only the whole search can say that it does not help.
         certain = _narrowed(model, list(sources), 0.0).with_walls(system)
-        is_served = survey(system, certain, one_only=True).destinations
+        is_served = (
+            local_planner(system, certain) or survey(system, certain, one_only=True)
+        ).destinations
         return [f"each of these known exactly: {', '.join(sources.values())}"] if is_served else []
     needed = dict(sources)
     for index in list(sources)[::-1][:_MOST_TRIALS]:  # Drop each that the rest can do without.

@@ -52,6 +52,8 @@ def next_planner(problem: Problem, previous: Planner, surveyed: Array) -> tuple[
     new = first_planner(problem)
     if not len(new.havens):
         return replace(previous, model=model), now
+    if new.havens["is_local"].any():  # Each is proved anew under the present bounds.
+        return new, now
     homes = [(old, old.home()) for old in previous.destinations]
     needed = [old for old, home in homes if home is None or not new.reaches(home, new.stages)]
     return replace(new, destinations=(*needed, *new.destinations)[-MAX_HAVENS:]), now
@@ -60,6 +62,8 @@ def next_planner(problem: Problem, previous: Planner, surveyed: Array) -> tuple[
 def _slides_everywhere(problem: Problem, planner: Planner) -> bool:
     """Whether there is a haven that the unknowns do not confine to a part of the box."""
     havens, n = planner.havens, planner.model.states
+    if havens["is_local"].any():
+        return True
     covered = sum(
         havens[high][:, :n] - havens[low][:, :n]
         for low, high in (("lowest", "highest"), ("below", "above"))

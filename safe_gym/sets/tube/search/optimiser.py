@@ -5,12 +5,12 @@ import math
 from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
 from ....support.padded_rows import blend, combine, copy, fill
-from ..proof.delays import IN_FLIGHT
+from ..proof.delays import IN_FLIGHT, shift_slot_rows
 from ..proof.law import has_feedback
 from ..proof.model import Model
 from ..proof.records import Haven, Knot
 from ..proof.workspace import Workspace
-from .records import LOWER, UPPER, VALUE, WEIGHT, Approach, Desk
+from .records import ENVELOPE, LOWER, UPPER, VALUE, WEIGHT, Approach, Desk
 from .rollout import most_nominal_change, rest_at
 
 # The next tube will differ, so ask for room: the approach's, and a share of the tube's radius.
@@ -29,15 +29,13 @@ def _set_slopes(model: Model, work: Workspace, desk: Desk, approach: Approach, k
         if i < n:
             stage[i, i] = 1.0
         elif k:
-            copy(stage[i], approach.brake[i - n], n)
+            copy(stage[i], desk.brake[i - n], n)
             for j in range(m):
                 stage[i, n + j] = approach.metric[i - n, j]
         else:
             stage[i, i] = model.variables[i].scale
     for j in range(m):
-        limits = model.variables[n + j]
-        for slot in range(limits.slot + limits.slots - 1, limits.slot - 1, -1):
-            copy(stage[slot], stage[slot - 1 if slot > limits.slot else n + j], width)
+        shift_slot_rows(model.variables[n + j], stage, n + j, width)
     for index in range(work.knots[k].first_step, work.knots[k + 1].first_step):
         for j in range(m):
             limits, step = model.variables[n + j], work.steps[index]
@@ -188,6 +186,8 @@ def _set_landing(
             normal[i] = clearance.normal[i] if haven.lowest[i] < haven.highest[i] else 0.0
             lean = desk.plans[0].lean[i] * max(haven.sides[i] - knot.radius[i], 0.0)
             margin += normal[i] * (knot.centre[i] + _OF_HAVEN * lean - anchor[i])
+        if haven.is_local:
+            margin -= ENVELOPE * combine(desk.scratch[1], normal, haven.spokes, n, n)
         _set_constraint(model, desk, k, index, margin, normal, knot, spare)
 
 
@@ -213,12 +213,13 @@ def linearise(
 ) -> int:
     """Pose the programme for the stages that were followed. Returns how many it has."""
     count = stages
+    haven = desk.havens[0] if haven.is_local else haven
     for k in range(stages):
         _set_slopes(model, work, desk, approach, k)
         _set_bounds(model, work, desk, k, stages, approach.spare)
         if model.history:
             _set_paces(model, desk, k)
-    if stages == desk.plans[0].stages and haven.is_proved:
+    if stages == desk.plans[0].stages and (haven.is_proved or haven.is_local):
         _set_landing(model, work, desk, haven, stages, approach.spare)
         _set_faces(model, work, desk, haven, stages + 1)
         count += 1 + (haven.face_count > 0)

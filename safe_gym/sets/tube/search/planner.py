@@ -21,6 +21,7 @@ from ..proof.records import HAVEN, MAX_STAGES, START, Haven
 from ..proof.terminal import is_safe_anchor
 from ..proof.workspace import TRACED_STEPS, Workspace
 from .records import APPROACH, Approach, Desk
+from .styles import Pattern
 
 _COPIES_PER_THREAD = 2
 _PARTS_PER_CORE = 8  # A search that fails is far more work than the others.
@@ -38,6 +39,7 @@ def scratch(model: Model) -> tuple[Workspace, Desk]:
         *sizes,
         model.inputs,
         model.carried,
+        model.joints,
         model.constraints,
         len(model.variables),
         len(model.tape),
@@ -54,7 +56,7 @@ def scratch(model: Model) -> tuple[Workspace, Desk]:
 class Destination(NamedTuple):
     """A haven, the proposal that it was proved from, and how plans come to it."""
 
-    proposal: Proposal
+    proposal: Proposal | Pattern
     model: Model  # With the bounds that it was proved under.
     haven: Haven
     approach: Approach

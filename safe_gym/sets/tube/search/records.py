@@ -11,9 +11,10 @@ from ....support.arrays import Array
 from ....support.padded_rows import padded_size
 from ....support.records import aligned, dtype_of
 from ..proof.model import Model
-from ..proof.records import MAX_STAGES, PLAN, Gain, Inputs
+from ..proof.records import HAVEN, MAX_STAGES, PLAN, Gain, Inputs
 
 MOST_ACTIVE = 96
+ENVELOPE = 1.3  # What a local haven's usually is, over the haven.
 OF_THE_PACE = 0.8  # What a plan takes of an input's rate. The rest is for its feedback.
 
 # The rows of a stage's outputs, and of the active bounds.
@@ -22,12 +23,17 @@ TARGET, FORCE, TRIAL, STAGE, OUTPUT = range(5)
 
 
 class Approach:
-    """How plans come to one haven."""
+    """How plans come to one haven. For a local one, the gains give the joints' accelerations."""
 
     brake: Gain  # Steers a plan's nominal path to rest.
     gain: Gain  # Keeps the tube close to that path.
     metric: Annotated[Array, (MAX_INPUTS, padded_size(MAX_INPUTS))]  # Scales a change of plan.
     room: Inputs  # What that feedback usually takes of each input.
+    caps: Inputs  # For a local haven, the hardest that each joint is braked at first.
+    floor: Inputs  # And the least error in each joint's acceleration that it should bear.
+    amplitude: float  # How many times the errors at rest it should bear.
+    slow: float  # The poles of its law.
+    fast: float
     spare: float  # The share of half a range that a plan aims to keep from each limit.
     given: int  # As a plan's.
     holds: int  # In each stage but the first.
@@ -44,6 +50,9 @@ class Desk(NamedTuple):
     guide: Array  # For each stage, the states and then the inputs that a plan should follow.
     nominal: Array  # For each stage, the plan's inputs before they are rounded to listed values.
     rooms: Array  # For each stage, what to leave of each input for the feedback.
+    brake: Array  # The present plan's.
+    havens: Array  # One `Haven`, proposed where that plan ends.
+    torques: Array  # A robot's linear model, as `computed_torque` lays it out.
     stages: Array  # The quadratic programme: for each stage, a row of slopes for each output.
     transposed: Array
     outputs: Array  # For each stage, the rows LOWER to IS_ACTIVE.
@@ -63,6 +72,9 @@ class Desk(NamedTuple):
             guide=aligned((count, narrow)),
             nominal=aligned((count, model.inputs)),
             rooms=aligned((count, model.inputs)),
+            brake=aligned((model.inputs, narrow)),
+            havens=aligned((1,), HAVEN),
+            torques=aligned((7, model.joints, padded_size(model.joints))),
             stages=aligned((count, outputs, narrow)),
             transposed=aligned((count, arguments, wide)),
             outputs=aligned((count, 5, wide)),

@@ -5,7 +5,7 @@ import math
 from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
 from ....support.padded_rows import blend, copy, fill
-from ..proof.delays import IN_FLIGHT, source
+from ..proof.delays import IN_FLIGHT, shift_slots, source
 from ..proof.guesses import evaluate, forget
 from ..proof.law import applied, has_feedback, most_change
 from ..proof.model import Model, gap
@@ -14,7 +14,7 @@ from ..proof.signals import widen_signals
 from ..proof.terminal import nearest_anchor, rests
 from ..proof.verify import BROKEN, advance, hold
 from ..proof.workspace import TRACED_STEPS, Workspace
-from ..proof.zonotope import begin
+from ..proof.zonotope import begin, middle_of
 from .records import OF_THE_PACE, Approach, Desk
 
 _WILD_STATE, _WILD_INPUT = 0.4, 0.7  # Shares of half a range.
@@ -30,7 +30,7 @@ def guide_to_rest(model: Model, desk: Desk, haven: Haven, approach: Approach, fi
         for i in range(model.states):
             desk.guide[k, i] = haven.centre[i]
         for j in range(model.inputs):
-            desk.guide[k, model.states + j] = haven.action[j]
+            desk.guide[k, model.states + j] = math.nan if haven.is_local else haven.action[j]
     for k in range(max(first, 1), len(plan.holds)):
         for j in range(model.inputs):
             usual = approach.room[j] * min(k / 8, 1.0)
@@ -89,16 +89,14 @@ def _simulate(
             point[i] += h * rates[i].value if abs(rates[i].value) < 1e100 else 0.0
 
 
-@inlined_part
-def _simulate_stage(
+@compiled_part
+def simulate_stage(
     model: Model, work: Workspace, desk: Desk, approach: Approach, point: Array, stage: int
 ) -> None:
     """The point's inputs are those that the stage issues."""
     plan, n, done = desk.plans[0], model.states, 0
     for j in range(model.inputs):
-        limits = model.variables[n + j]
-        for slot in range(limits.slot + limits.slots - 1, limits.slot - 1, -1):
-            point[slot] = point[slot - 1] if slot > limits.slot else point[n + j]
+        shift_slots(model.variables[n + j], point, point[n + j])
     while done < plan.holds[stage]:
         holds = int(plan.holds[stage]) - done
         for j in range(model.inputs):
@@ -139,6 +137,16 @@ def _lean_away(model: Model, work: Workspace, plan: Plan, haven: Haven) -> None:
 
 
 @compiled_part
+def first_point(model: Model, work: Workspace, point: Array) -> None:
+    """The centre of the workspace's initial set."""
+    start = work.start[0]
+    forget(model, work)
+    widen_signals(model, start, work.tubes[0], 0.0)
+    for i in range(model.carried):
+        point[i] = start.centre[i] if i < model.states else middle_of(model, i)
+
+
+@compiled_part
 def roll_out(
     model: Model,
     work: Workspace,
@@ -147,18 +155,12 @@ def roll_out(
     approach: Approach,
     stages: int,
 ) -> None:
-    """Each input is the guide's, steered back to its path, with room for the feedback.
-
-    It starts from the centre of the workspace's initial set.
-    """
+    """Each input is the guide's, steered back to its path, with room for the feedback."""
     n, plan, point, carries = model.states, desk.plans[0], desk.scratch[4], desk.scratch[8]
     plan.stages, plan.length, plan.given = stages, stages, approach.given
-    start = work.start[0]
-    widen_signals(model, start, work.tubes[0], 0.0)
-    for i in range(model.carried):
-        middle = (model.variables[i].low + model.variables[i].high) / 2
-        point[i] = start.centre[i] if i < n else middle
+    first_point(model, work, point)
     for k in range(stages):
+        work.tubes[0].has_inverse = False
         for j in range(model.inputs):
             limits, value, room = model.variables[n + j], desk.guide[k, n + j], 0.0
             if has_feedback(model, j, k, approach.given):
@@ -178,11 +180,12 @@ def roll_out(
             plan.actions[k, j] = point[n + j] = value
         for i in range(n):
             plan.references[k, i] = point[i]
-        _simulate_stage(model, work, desk, approach, point, k)
+        simulate_stage(model, work, desk, approach, point, k)
     for i in range(n):
         plan.references[stages, i] = point[i]
     for j in range(model.inputs):
         copy(plan.gain[j], approach.gain[j], n)
+        copy(desk.brake[j], approach.brake[j], n)
     rest_at(model, work, haven, point)
     _lean_away(model, work, plan, haven)
 

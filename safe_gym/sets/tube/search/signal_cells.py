@@ -8,6 +8,7 @@ from ....plant.system import System
 from ....support.arrays import Array
 from ..proof.model import Model
 from .emptiness import has_haven_quickly
+from .local_havens import local_planner
 from .planner import Planner
 from .survey import MAX_HAVENS, survey
 
@@ -17,6 +18,8 @@ _OVERLAP = 0.01  # Of a cell's width, which is more than a reading's rounding.
 
 def survey_by_signals(system: System, model: Model) -> Planner:
     """`survey`, on as few cells of the signals' box as have a haven each."""
+    if planner := local_planner(system, model):
+        return planner
     read = {index for rate in system.rates for index in rate.collected.variables}
     axes = np.flatnonzero((system.signal_rates == 0) & np.isin(system.roles.signals, [*read]))
     if not len(axes) or has_haven_quickly(system, model):

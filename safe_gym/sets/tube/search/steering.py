@@ -5,6 +5,7 @@ import math
 from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
 from ..proof.adoption import adopt, initial_set
+from ..proof.delays import shift_slots
 from ..proof.following import demands
 from ..proof.law import applied
 from ..proof.memory import AGE, COUNTERS, HOLDS, LENGTH, PHASE, POSITION, columns
@@ -14,6 +15,7 @@ from ..proof.signals import widen_signals
 from ..proof.terminal import bears_signals, nearest_anchor
 from ..proof.verify import LANDED
 from ..proof.workspace import Workspace
+from .computed_torque import roll_to_rest
 from .optimiser import apply_change, linearise
 from .programme import solve
 from .records import Approach, Desk
@@ -79,8 +81,14 @@ def _try(
 ) -> tuple[int, int]:
     """Finish the guide's plan and have it verified."""
     initial_set(model, memory, reading, haven.holds, work.start[0])
-    roll_out(model, work, desk, haven, approach, stages)
-    return adopt(model, work, reading, desk.plans[0], haven, memory)
+    plan = desk.plans[0]
+    if not haven.is_local:
+        roll_out(model, work, desk, haven, approach, stages)
+        return adopt(model, work, reading, plan, haven, memory)
+    moving = roll_to_rest(model, work, desk, haven, approach, stages)
+    verdict, followed = adopt(model, work, reading, plan, work.haven[0], memory)
+    plan.stages = max(moving + 1, followed)  # Its wait needs no mending.
+    return verdict, followed
 
 
 @inlined_part
@@ -175,9 +183,10 @@ def recall(model: Model, desk: Desk, memory: Array) -> int:
     for j in range(model.inputs):  # A stage that is split passes through the slots twice.
         limits, is_begun = model.variables[n + j], memory[COUNTERS, PHASE] > 0
         for k in range(1 - is_begun, stages):
-            for slot in range(limits.slot + limits.slots - 1, limits.slot - 1, -1):
-                newer = slot - 1 if slot > limits.slot else n + j
-                desk.guide[k, slot] = desk.guide[max(k - 1, 0), newer]
+            last = desk.guide[max(k - 1, 0)]
+            for slot in range(limits.slot, limits.slot + limits.slots):
+                desk.guide[k, slot] = last[slot]
+            shift_slots(limits, desk.guide[k], last[n + j])
     return stages
 
 

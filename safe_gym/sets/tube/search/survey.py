@@ -22,6 +22,7 @@ MAX_HAVENS = 32
 
 _MOST_NEW, _MOST_FAILURES = 12, 3
 _LARGE = 16  # States, past which each haven is so dear that fewer are sought.
+_DEAR_STAGE = 20_000  # Its substeps times the square of the states. Past that, fewer are tried.
 _MOST_VAIN, _LEAST_VAIN, _FEW_OWN = 72, 2, 2  # Designs that find nothing; states of the law.
 _LENGTHS = (6, 12, 22, 32, 46, 70, MAX_STAGES)
 _PROBES, _ENOUGH = 12, 0.7
@@ -53,6 +54,7 @@ def survey(
                 design, (choices, weights) = tried, found
                 if one_only:
                     return Planner(model, (choices[0],))
+                effort = min(effort, _affordable(choices[0]))
                 planner = _with(planner, choices[0]) if planner.destinations else _best(choices)
                 break
             if (patience := patience - 1) <= -_LEAST_VAIN:
@@ -65,6 +67,13 @@ def survey(
         ):
             break
     return planner
+
+
+def _affordable(found: Destination) -> float:
+    """The share of the usual trials. In discrete time each hold of a stage is a substep."""
+    model = found.model
+    substeps = model.substeps if model.dt else found.haven.holds
+    return min(_DEAR_STAGE / (substeps * model.states**2), 1.0)
 
 
 def _with(planner: Planner, new: Destination) -> Planner:
@@ -90,15 +99,15 @@ def _best(choices: list[Destination]) -> Planner:
         : len(rivals) // len(models) // len(choices)
     ]
     needs: list[list[float]] = []
-    share, misses = 0.9, 0
-    for _ in range(4 * _PROBES):
+    share, misses, probes = 0.9, 0, max(int(_PROBES * _affordable(choices[0])), 2)
+    for _ in range(4 * probes):
         state = centre + share * (random.uniform(*model.reading_box.T) - centre)
         if any(each.reaches(state, stages) for each in ablest for stages in _LENGTHS[::2]):
             needs.append([_least_length(rival, state) for rival in rivals])
             misses = 0
         elif (misses := misses + 1) == _MISSES:  # Few are served, so draw nearer to the haven.
             share, misses = share * _NEARER, 0
-        if len(needs) == _PROBES or share < _NEAREST:
+        if len(needs) == probes or share < _NEAREST:
             break
     if not needs:
         return rivals[0]
