@@ -1,26 +1,28 @@
 """`new`, `fit` and `norm`: help with writing a plant file."""
 
-import json
 from collections.abc import Mapping
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated
 
+import gymnasium
 import typer
 
-from safe_gym import SafeGymError, System
+from safe_gym import SafeGymError, Shield, System
 from safe_gym.expressions.parser import plain
+from safe_gym.plant.schema import toml_value
 from safe_gym.plant.stock.catalogue import STOCK
 from safe_gym.plant.unknown import AnyUnknown, SlopeUnknown
 from safe_gym.support.arrays import choice, positive
 from safe_gym.support.files import blaming, write_atomically
 
 from ..experiments.plant import Plant
-from . import options
+from . import options, robot_files
 from .logs import pairs, with_log
 from .terminal import say
 from .ticker import doing
 
+_MODEL_SUFFIXES = (".urdf", ".xml", ".mjcf", ".xacro")
 _ESTIMATES = """\
 # These are estimates from the log, not bounds, and the guarantee rests on them.
 # A log says nothing of states that it never visits. The lengthscale is shortened, and the norm
@@ -34,22 +36,45 @@ _RANGES = """\
 def new(
     path: Annotated[Path, typer.Argument(help="Where to write.")] = Path("plant.toml"),
     source: Annotated[
-        str | None, typer.Option("--from", help=f"One of Gymnasium's: {', '.join(STOCK)}.")
+        str | None,
+        typer.Option(
+            "--from",
+            help="A robot's URDF or MJCF file, the id of a MuJoCo simulator such as Reacher-v5, "
+            f"or one of Gymnasium's {', '.join(STOCK)}.",
+        ),
     ] = None,
 ) -> None:
     """Write a commented plant file to start from."""
     if path.exists():
         raise SafeGymError(f"{path} already exists; choose another name")
-    write_atomically(path, _first_text(source).encode())
-    say(
-        f"Wrote {path}. Edit it, then run: safe-gym {'check' if source else 'certify'} --env {path}"
-    )
+    text = _first_text(source, path)
+    write_atomically(path, text.encode())
+    command = "check" if "\n[environment]" in text else "certify"
+    say(f"Wrote {path}. Edit it, then run: safe-gym {command} --env {path}")
+    if "\n[robot]" in text:
+        doing("Trying to certify it")
+        say(_first_verdict(path))
 
 
-def _first_text(source: str | None) -> str:
+def _first_text(source: str | None, path: Path) -> str:
     if source is None:
         return files(__package__).joinpath("template.toml").read_text(encoding="utf-8")
-    return STOCK[choice(source, STOCK, "--from")].text
+    if source in STOCK:
+        return STOCK[source].text
+    with blaming("--from"):
+        if Path(source).suffix.lower() in _MODEL_SUFFIXES:
+            return robot_files.text_for_file(Path(source), path)
+        if source in gymnasium.registry or ":" in source:
+            return robot_files.text_for_simulator(source)
+    return choice(source, [*STOCK, "Reacher-v5", "ROBOT.urdf", "ROBOT.xml"], "--from")
+
+
+def _first_verdict(path: Path) -> str:
+    try:
+        Shield(System.from_toml(path)).certificate.require_nonempty()
+    except SafeGymError as error:
+        return f"It does not certify yet: {error}"
+    return "It certifies as it stands."
 
 
 def fit(
@@ -134,16 +159,10 @@ def _with_ranges(system: System, words: list[str] | None) -> System:
 def _print_table(title: tuple[str, ...], entries: Mapping[str, object], notes: list[str]) -> None:
     say(f"\n[{'.'.join(map(_key, title))}]" if entries else "")
     for name, value in entries.items():
-        say(f"{_key(name)} = {_toml(value)}")
+        say(f"{_key(name)} = {toml_value(value)}")
     for note in notes:
         say(f"# {note}")
 
 
 def _key(name: str) -> str:
     return name if name.isascii() else f'"{name}"'
-
-
-def _toml(value: object) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_toml(each)}" for key, each in value.items()) + " }"
-    return json.dumps(value, ensure_ascii=False)

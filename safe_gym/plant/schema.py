@@ -1,5 +1,6 @@
 """Checks on the tables of a plant, whether they come from a file or from Python."""
 
+import json
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -73,3 +74,10 @@ def flag(value: object, key: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise SafeGymError(f"{key}: must be true or false")
     return bool(value)
+
+
+def toml_value(value: object) -> str:
+    """Plain data as a plant file spells it, on one line."""
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {toml_value(v)}" for key, v in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False)

@@ -41,9 +41,6 @@ class Symbols:
         self._meanings[name] = formula.node
         self._uses[name] = {self._names[index] for index in formula.variables}
 
-    def meaning(self, name: str) -> Node:
-        return self._meanings[name]
-
     @property
     def constants(self) -> dict[str, Node]:
         """The definitions that use no variable."""

@@ -6,31 +6,25 @@ import copy
 import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import compress
 from typing import Any
-
-import numpy as np
 
 from ..errors import SafeGymError
 from ..expressions.formula import Formula
+from ..expressions.graph import ordered
 from ..expressions.parser import NAME, plain
-from ..support.arrays import Array, choice, positive, whole
+from ..support.arrays import choice, positive, whole
 from ..support.files import PathLike, blaming
-from . import actuators, schema, variables
-from . import sensors as sensing
+from . import schema
 from .document import read_plant_text, split_plant
 from .environment import Environment
 from .robots.robot import Robot
-from .roles import Roles
+from .spaces import MAX_PARAMETERS, Spaces
 from .symbols import Symbols
-from .unknown import read_unknown
 
-MAX_STATES, MAX_INPUTS = 24, 12
-MAX_UNKNOWNS, MAX_PARAMETERS, MAX_DISTURBANCES = 8, 32, 16
-MAX_SIGNALS, MAX_CONSTRAINTS, MAX_DEFINITIONS = 32, 256, 100
+MAX_CONSTRAINTS, MAX_DEFINITIONS, MAX_NODES = 256, 100, 100_000
 
 
-class System:
+class System(Spaces):
     """x' = f(x, q) + g(x, q) u, or the next state in discrete time, with constraints H(x, q) >= 0.
 
     q is what is uncertain: the unknowns, the parameters and the disturbances. `roles` says where
@@ -38,6 +32,33 @@ class System:
     file, with those of [safety] at the top level. It never holds the truth.
 
     An *observation* is the measured states in the file's order, and then the signals.
+
+    Args:
+        dt: How long an action is held. By default, the step of the `environment`.
+        states: The range of each state. This box is a constraint too.
+        inputs: For each input its range, or a table of `range` or `values`, `delay`, `start` and
+            `rate`.
+        dynamics: For each state, an expression for its derivative, or for its next value.
+        constraints: Expressions that must stay at or above 0. Optional with a `robot`.
+        robot: The table [robot]. Its model gives the states, inputs and dynamics, which `states`
+            and `inputs` may then narrow. With `dynamics` it gives only geometry.
+        unknowns: For each unknown function, the states that it is `of` and what bounds it.
+        parameters: For each constant its range, or a table of `range` and `varies`.
+        disturbances: For each its range, or a table of `range` and `zero_mean`.
+        signals: For each thing that is read but not controlled, its `range` and `rate`.
+        sensors: For a state, its reading's greatest error, or `measured` false and a `start`.
+        model_error: How far a step may end from where the equations say, as one number or by state.
+        definitions: Named numbers and expressions. Each may use those before it.
+        environment: Someone else's simulator: its `id`, `options`, `state` and `action`.
+        wraps: The states whose range is a circle.
+        goal: Where this expression is at or above 0, the episode must end.
+        horizon: The most steps in an episode. Without it the promise is for ever.
+        time: "continuous" or "discrete".
+        name: A title.
+        barrier_rate: The fastest rate at which a constraint's value may decay, on a grid.
+        lyapunov: An expression for the distance from the target, for mode "stabilize".
+        lyapunov_rate: The least rate at which that must decay.
+        cells: The grid's cells along each state, as one number or a list.
     """
 
     def __init__(
@@ -73,49 +94,37 @@ class System:
         if dt is None and self.environment is not None:
             # A map's own numbers may well hold its step.
             dt = self.environment.step_length(f"{dynamics} {definitions}" * (time != "discrete"))
-        self.dt = positive(dt, "dt")
-        self.robot = None if robot is None else Robot(robot, self.environment, dynamics is None)
-        moving = self.robot if dynamics is None else None
+        dt, self.robot = positive(dt, "dt"), None
+        defined = schema.named(definitions, "definitions", 0, MAX_DEFINITIONS)
+        tables: dict[str, Any] = {"states": states, "inputs": inputs, "wraps": wraps}
+        tables |= {"parameters": parameters, "disturbances": disturbances}
         self._own_entries: dict[str, set[str]] = {}
+        if robot is not None:
+            given = tables | {"unknowns": unknowns, "definitions": defined, "wraps": None}
+            entries = {key: set(schema.table(table or {}, key)) for key, table in given.items()}
+            self.robot = Robot(
+                robot, self.environment, dynamics is None, set().union(*entries.values())
+            )
+        moving = self.robot if dynamics is None else None
         if moving is not None:
             if self.time != "continuous":
                 raise SafeGymError('time: a robot moves in "continuous" time. Remove this key')
-            own = {"states": states, "inputs": inputs}
-            own |= {"parameters": parameters, "disturbances": disturbances}
-            self._own_entries = {k: set(schema.table(v or {}, k)) for k, v in own.items()}
-            (states, turning), inputs = moving.states(states), moving.inputs(inputs)
-            wraps = [*turning, *schema.listed(wraps or [])]
-            masses, frictions = moving.uncertain({*(definitions or ()), *(unknowns or ())})
-            parameters = masses | schema.table(parameters or {}, "parameters")
-            disturbances = frictions | schema.table(disturbances or {}, "disturbances")
-        self.state_names, self.state_box = axes = variables.ranges(states, "states", 1, MAX_STATES)
-        self.turns = variables.turns(wraps, axes)
-        self._sensors = sensing.read(sensors, axes, self.turns)
-        self.sensor_errors, self.is_measured, self.start_box = self._sensors
-        self.model_error = variables.model_error(model_error, self.state_names)
-        self._actuators = actuators.read(inputs, MAX_INPUTS, self.dt)
-        self.input_names, self.input_box, self.input_values = self._actuators[:3]
-        self.delays, self.input_starts, self.input_rates = self._actuators[3:]
-        self.is_finite = np.array([bool(values) for values in self.input_values])
-        self.action_box = actuators.action_box(self.input_box, self.is_finite)
-        read, self.signal_rates = variables.signals(signals, MAX_SIGNALS)
-        self.signal_names, self.signal_box = read
-        self._read_uncertain(unknowns, parameters, disturbances)
+            self._own_entries = {key: entries[key] for key in tables if key != "wraps"}
+            tables = moving.completed(tables, MAX_PARAMETERS)
+        super().__init__(
+            dt=dt,
+            unknowns=unknowns,
+            signals=signals,
+            sensors=sensors,
+            model_error=model_error,
+            accelerations=len(moving.joint_names) if moving else 0,
+            **tables,
+        )
         self.barrier_rate = _rate(barrier_rate, "safety.barrier_rate")
         self.lyapunov_rate = _rate(lyapunov_rate, "safety.lyapunov_rate")
         self.horizon = None if horizon is None else whole(horizon, "safety.horizon")
         self.cells = _cells(cells, len(self.state_names))
 
-        defined = schema.named(definitions, "definitions", 0, MAX_DEFINITIONS)
-        self.roles = Roles(
-            states=self.state_names,
-            unknowns=self.unknown_names,
-            parameters=self.parameter_names,
-            disturbances=self.disturbance_names,
-            inputs=self.input_names,
-            signals=self.signal_names,
-            accelerations=len(moving.joint_names) if moving else 0,
-        )
         points = self.robot.coordinates(self.roles) if self.robot else {}
         names = self.roles.names
         for repeated in (k for k in (*names, *points) if [*names, *points, *defined].count(k) > 1):
@@ -137,27 +146,22 @@ class System:
             self.dynamics, self.inverse_dynamics = moving.equations(
                 self.roles, self._symbols, self.variable_box
             )
+            for row in self.inverse_dynamics:
+                self._symbols.require_periodic(row, "robot")
         else:
             self.dynamics = self._read_dynamics(equations)
         self.rates = self._as_rates(self.dynamics)
         self._read_constraints(conditions)
+        rows = (*(self.inverse_dynamics or self.dynamics), *self.constraints)
+        if (size := len(ordered(row.node for row in rows))) > MAX_NODES:
+            raise SafeGymError(
+                f"the dynamics and constraints have {size:,} nodes, over the limit of {MAX_NODES:,}"
+            )
         self.lyapunov = None if lyapunov is None else self.formula(lyapunov, "safety.lyapunov")
         self.goal = None if goal is None else self.formula(goal, "safety.goal", self.signal_names)
         if self.environment is not None:
             observed = self.observation_names
             self.environment.read_maps(observed, self._symbols, self.roles, self.input_box)
-
-    def _read_uncertain(self, unknowns: object, parameters: object, disturbances: object) -> None:
-        tables = schema.named(unknowns, "unknowns", 0, MAX_UNKNOWNS)
-        self.unknown_names = tuple(tables)
-        self.unknowns = tuple(
-            read_unknown(key, table, self.state_names, self.turns) for key, table in tables.items()
-        )
-        constants, self.is_per_episode = variables.parameters(parameters, MAX_PARAMETERS)
-        self.parameter_names, self.parameter_box = constants
-        jumping, self.is_zero_mean = variables.disturbances(disturbances, MAX_DISTURBANCES)
-        self.disturbance_names, self.disturbance_box = jumping
-        self.uncertain_names = self.unknown_names + self.parameter_names + self.disturbance_names
 
     def _read_dynamics(self, equations: dict[str, Any]) -> tuple[Formula, ...]:
         others, rows = self.roles.names[len(self.state_names) :], []
@@ -192,10 +196,21 @@ class System:
         if len(conditions) > MAX_CONSTRAINTS:
             raise SafeGymError(f"safety.constraints: more than the limit of {MAX_CONSTRAINTS}")
         others = self.roles.names[len(self.state_names) :]
-        self.constraints = tuple(
-            self.formula(text, f"safety.constraints[{index}]", others)
-            for index, text in enumerate(conditions)
-        )
+        keys = [f"safety.constraints[{index}]" for index in range(len(conditions))]
+        stated = zip(keys, conditions, strict=True)
+        pairs = [(key, self.formula(text, key, others)) for key, text in stated]
+        for key, formula in (
+            self.robot.clearances(self.roles, self.variable_box) if self.robot else ()
+        ):
+            self._symbols.require_periodic(formula, key)
+            pairs.append((key, formula))
+        if len(pairs) > MAX_CONSTRAINTS:
+            raise SafeGymError(
+                f"robot.avoid: each obstacle gives a constraint for each capsule that may meet it. "
+                f"That makes {len(pairs)}, and the limit is {MAX_CONSTRAINTS}. Avoid fewer things"
+            )
+        self.constraint_keys = tuple(key for key, _ in pairs)
+        self.constraints = tuple(formula for _, formula in pairs)
         used = {index for each in self.constraints for index in each.collected.variables}
         self.limits_inputs = bool(used.intersection(self.roles.inputs))
         if self.barrier_rate and used.intersection(self.roles.disturbances):
@@ -213,29 +228,7 @@ class System:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data such that `System(**data)` is this system."""
-        states = self.state_names
-        parameters = zip(
-            self.parameter_names, self.parameter_box.tolist(), self.is_per_episode, strict=True
-        )
-        disturbances = zip(
-            self.disturbance_names, self.disturbance_box.tolist(), self.is_zero_mean, strict=True
-        )
-        signals = zip(self.signal_names, self.signal_box.tolist(), self.signal_rates, strict=True)
         optional = {
-            "parameters": {
-                name: {"range": ends, "varies": "episode"} if is_per_episode else ends
-                for name, ends, is_per_episode in parameters
-            },
-            "disturbances": {
-                name: {"range": ends, "zero_mean": True} if is_zero_mean else ends
-                for name, ends, is_zero_mean in disturbances
-            },
-            "signals": {name: {"range": ends, "rate": float(rate)} for name, ends, rate in signals},
-            "sensors": self._sensors.to_table(states),
-            "model_error": {
-                states[a]: error for a, error in enumerate(self.model_error.tolist()) if error
-            },
-            "wraps": [states[axis] for axis in np.flatnonzero(self.turns)],
             "horizon": self.horizon,
             "environment": self.environment and self.environment.to_table(),
             "robot": self.robot and self.robot.to_table(),
@@ -243,10 +236,7 @@ class System:
         data: dict[str, Any] = {
             "name": self.name,
             "time": self.time,
-            "dt": self.dt,
-            "states": dict(zip(states, self.state_box.tolist(), strict=True)),
-            "inputs": self._actuators.to_table(),
-            "unknowns": {each.name: each.to_table(states) for each in self.unknowns},
+            **self._tables(),
             "barrier_rate": self.barrier_rate,
             "lyapunov_rate": self.lyapunov_rate,
             "cells": self.cells and list(self.cells),
@@ -291,99 +281,6 @@ class System:
         if periodic:
             self._symbols.require_periodic(formula, key)
         return formula
-
-    @property
-    def unknown_box(self) -> Array:
-        """The range of each unknown before any data."""
-        sizes = [unknown.max_value + unknown.tolerance for unknown in self.unknowns]
-        return schema.frozen([(-size, size) for size in sizes])
-
-    @property
-    def variable_box(self) -> Array:
-        """The range of each argument of a formula, before any data."""
-        uncertain = (self.unknown_box, self.parameter_box, self.disturbance_box)
-        return np.concatenate([self.state_box, *uncertain, self.input_box, self.signal_box])
-
-    @cached_property
-    def prior_slopes(self) -> Array:
-        """The stated bound on each unknown's gradient, as (k, n)."""
-        slopes = np.zeros((len(self.unknowns), len(self.state_names)))
-        for row, unknown in zip(slopes, self.unknowns, strict=True):
-            row[list(unknown.axes)] = unknown.max_slope
-        return slopes
-
-    @property
-    def precision(self) -> Array:
-        """A few roundings to float32, for each state and then each input."""
-        box = np.concatenate([self.state_box, self.input_box])
-        return np.asarray(2.0**-22 * np.abs(box).max(axis=1))
-
-    @cached_property
-    def reading_error(self) -> Array:
-        """How far an observed state may be from the true one: by its sensor, and by rounding."""
-        return np.asarray(self.sensor_errors + 2 * self.precision[: len(self.state_box)])
-
-    @cached_property
-    def observation_names(self) -> tuple[str, ...]:
-        return (*compress(self.state_names, self.is_measured), *self.signal_names)
-
-    @cached_property
-    def observation_box(self) -> Array:
-        return schema.frozen(np.concatenate([self.state_box[self.is_measured], self.signal_box]))
-
-    @cached_property
-    def signal_error(self) -> Array:
-        """How far an observed signal may be from the true one, by a few roundings to float32."""
-        return np.asarray(2.0**-21 * np.abs(self.signal_box).max(axis=1))
-
-    def observation_of(self, states: Array, signals: Array) -> Array:
-        """The rows that exact sensors would give."""
-        return np.concatenate([states[..., self.is_measured], signals], axis=-1)
-
-    def split_observations(self, observations: Array) -> tuple[Array, Array]:
-        """The states, with NaN for each that is hidden, and the signals."""
-        count = int(self.is_measured.sum())
-        states = np.full((*observations.shape[:-1], len(self.state_names)), np.nan)
-        states[..., self.is_measured] = observations[..., :count]
-        return states, observations[..., count:]
-
-    @cached_property
-    def pending(self) -> tuple[tuple[int, int], ...]:
-        """(input, steps ago) for each past action that still counts: in flight, or for a rate."""
-        counts = np.maximum(self.delays, self.input_rates < np.inf)
-        return tuple((j, ago) for j, count in enumerate(counts) for ago in range(1, count + 1))
-
-    @cached_property
-    def keys_with_memory(self) -> tuple[str, ...]:
-        """Those of its keys under which a safe action depends on more than the observation."""
-        keys = {
-            "`delay`": self.delays.any(),
-            "an input's `rate`": (self.input_rates < np.inf).any(),
-            "`measured = false`": not self.is_measured.all(),
-        }
-        return tuple(key for key, is_used in keys.items() if is_used)
-
-    def in_box(self, states: Array) -> Array:
-        """Any value of a state that wraps is inside."""
-        low, high = self.state_box.T
-        on_circle = (self.turns > 0) & np.isfinite(states)
-        return np.asarray((((states >= low) & (states <= high)) | on_circle).all(axis=-1))
-
-    def wrapped(self, states: Array) -> Array:
-        """The same states, with each that wraps brought into its box."""
-        if not self.turns.any():
-            return states
-        low, high = self.state_box.T
-        with np.errstate(all="ignore"):
-            turned = np.minimum(low + (states - low) % self.turns, high)
-        return np.where((self.turns > 0) & ((states < low) | (states > high)), turned, states)
-
-    def difference(self, states: Array, others: Array) -> Array:
-        """states - others, the short way round for a state that wraps."""
-        gap = states - others
-        return np.asarray(
-            gap - self.turns * np.round(gap / np.where(self.turns, self.turns, np.inf))
-        )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> System:
         return self  # Nothing changes it after construction.

@@ -44,17 +44,11 @@ def _unclipped(actuator: Actuator, torque_limits: Vector | None) -> Vector | Non
     return [low, high] if low < high else actuator.limits
 
 
-def torques(
-    tree: Tree,
-    actuators: Sequence[Actuator],
-    states: Sequence[Term],
-    inputs: Sequence[Term],
-    box: Array,
-) -> list[Term]:
+def torques(tree: Tree, states: Sequence[Term], inputs: Sequence[Term], box: Array) -> list[Term]:
     """At each joint. `box` has the range of every variable."""
     count = len(tree.joints)
     totals = [Term.of(0)] * count
-    for actuator, command in zip(actuators, inputs, strict=True):
+    for actuator, command in zip(tree.actuators, inputs, strict=True):
         j, (constant, by_length, by_speed) = actuator.joint, actuator.bias or (0.0, 0.0, 0.0)
         bias = (states[j] * by_length + states[count + j] * by_speed) * actuator.gear + constant
         force = _saturated(command * actuator.gain + bias, actuator.force_limits, box)

@@ -1,11 +1,12 @@
 """A plant file's text with its robot's model written in, so that the text needs no other file."""
 
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from .reading import read_tree
+from ..schema import toml_value
+from .reading import located, read_tree
+from .robot import checked_keys
 
 TABLE = "robot_model"
 
@@ -18,16 +19,11 @@ def with_model(text: str, document: Mapping[str, Any], folder: Path) -> str:
     if not (isinstance(robot, Mapping) and isinstance(robot.get("model"), str)):
         return text
     own, heading, _ = text.partition(_HEADING)
-    if TABLE in document and not (heading and (folder / robot["model"]).exists()):
+    if TABLE in document and not (heading and located(robot["model"], folder).is_file()):
         return text
-    lines = []
-    for key, value in read_tree(robot, None, folder).to_table().items():
-        rows = "".join(f"\n  {_toml(each)}," for each in value)
-        lines.append(f"{key} = {_toml(value)}" if key == "gravity" else f"{key} = [{rows}\n]")
+    lines, has_dynamics = [], "dynamics" not in document
+    tree = read_tree(checked_keys(robot, has_dynamics), None, folder, has_dynamics)
+    for key, value in tree.to_table().items():
+        rows = "".join(f"\n  {toml_value(each)}," for each in value)
+        lines.append(f"{key} = {toml_value(value)}" if key == "gravity" else f"{key} = [{rows}\n]")
     return own + _HEADING + "\n".join(lines) + "\n"
-
-
-def _toml(value: object) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_toml(each)}" for key, each in value.items()) + " }"
-    return json.dumps(value, ensure_ascii=False)

@@ -11,18 +11,23 @@ import numpy as np
 from ...errors import SafeGymError
 from ...expressions.formula import Formula
 from ...expressions.graph import Node, variable
+from ...expressions.interval import Interval
 from ...support.arrays import Array, choice, number, positive
 from .. import schema
 from ..environment import Environment
 from ..roles import Roles
 from ..symbols import Symbols
-from . import drives, dynamics
+from . import drives
+from .dynamics import part_of
+from .equations import Equations, parts_of
 from .links import Link, in_world, links_of
+from .obstacles import Scene
 from .reading import read_tree
 from .terms import Term
 from .tree import FIXED, Tree, Vector, placed, symbol
 
 PAYLOAD = "payload_mass"
+MAX_POINTS = 64
 
 _GEOMETRY_KEYS = ("model", "joints", "points", "avoid")
 _JOINT_KEYS = ("armature", "damping", "speed", "friction")
@@ -37,135 +42,156 @@ class Point(NamedTuple):
 
 
 class Robot:
-    """What a plant knows of its robot.
+    """What a plant knows of its robot. `declared` are the names that the plant's own tables give.
 
     Attributes:
-        tree: The model, with the table's armature, damping, speed and friction in place of its own.
+        tree: The model, with the table's armature, damping, speed and friction in place of its
+            own, and with one actuator for each input, in their order and with their names.
         has_dynamics: False if the robot gives only geometry.
         joint_names: The states that are the joints' positions.
-        actuators: One for each input, in their order and with their names.
         mass_factors: For the index of a body, the name of what scales its mass and inertia.
         frictions: For the index of a joint, the name of the torque that friction adds.
         payload: Where the point mass `payload_mass` is, or None.
         points: Those that the table names.
     """
 
-    def __init__(self, table: object, environment: Environment | None, has_dynamics: bool) -> None:
-        keys = schema.keyed(table, "robot", [], (*_GEOMETRY_KEYS, *_DYNAMICS_KEYS))
-        for key in () if has_dynamics else sorted(keys.keys() & _DYNAMICS_KEYS):
-            raise SafeGymError(
-                f"robot.{key}: the plant has its own [dynamics], so the robot gives only geometry. "
-                "Remove one of the two"
-            )
-        self._model = self.tree = read_tree(keys, environment, Path())
+    def __init__(
+        self,
+        table: object,
+        environment: Environment | None,
+        has_dynamics: bool,
+        declared: Collection[str],
+    ) -> None:
+        keys = checked_keys(table, has_dynamics)
+        self._model = tree = read_tree(keys, environment, Path(), has_dynamics)
         self._keys = {k: _plain_data(v) for k, v in keys.items() if k not in ("model", "joints")}
-        self.has_dynamics = has_dynamics
-        self.joint_names = tuple(symbol(joint.name) for joint in self.tree.joints)
+        self.has_dynamics, self._declared = has_dynamics, {*declared} if has_dynamics else set()
+        self.joint_names = tuple(symbol(joint.name) for joint in tree.joints)
+        _require_distinct([name + end for end in ("", "_speed") for name in self.joint_names])
         for key in (key for key in _JOINT_KEYS if key in keys):
-            self.tree = _overridden(self.tree, key, keys[key])
-        self.actuators = drives.actuators_of(self.tree) if has_dynamics else ()
-        self.points = {
-            name: self._point(entry, f"robot.points.{name}")
-            for name, entry in schema.named(keys.get("points"), "robot.points", 0, 64).items()
-        }
+            tree = _overridden(tree, key, keys[key])
+        self.tree = tree._replace(actuators=drives.actuators_of(tree) if has_dynamics else ())
+        points = schema.named(keys.get("points"), "robot.points", 0, MAX_POINTS)
+        self.points = {name: self._point(at, f"robot.points.{name}") for name, at in points.items()}
         self._parameters: dict[str, Any] = {}
         self.mass_factors = self._read_masses(keys.get("mass", 0))
         self.payload = self._read_payload(keys["payload"]) if "payload" in keys else None
         self.frictions = {
-            j: f"{self.joint_names[j]}_friction"
-            for j, joint in enumerate(self.tree.joints)
-            if joint.friction and has_dynamics
+            j: name
+            for j, name in enumerate(f"{joint}_friction" for joint in self.joint_names)
+            if name in self._declared or (has_dynamics and tree.joints[j].friction)
         }
 
     @property
     def uncertain_names(self) -> tuple[str, ...]:
-        return (*self._parameters, *self.frictions.values())
+        payload = [PAYLOAD] * (self.payload is not None)
+        return (*self.mass_factors.values(), *payload, *self.frictions.values())
 
     def to_table(self) -> dict[str, Any]:
         return {"model": self._model.to_table(), **copy.deepcopy(self._keys)}
-
-    def _body(self, name: object, key: str) -> int:
-        names = [body.name for body in self.tree.bodies]
-        return names.index(choice(name, names, key))
 
     def _point(self, entry: object, key: str, *more: str) -> Point:
         keys = schema.keyed(entry, key, ["body", *more], ["at"])
         at = [number(each, f"{key}.at") for each in schema.listed(keys.get("at", [0, 0, 0]))]
         if len(at) != 3:
             raise SafeGymError(f"{key}.at: must be [x, y, z] in the body's frame, got {at}")
-        body = self._body(keys["body"], f"{key}.body")
+        names = [body.name for body in self.tree.bodies]
+        body = names.index(choice(keys["body"], names, f"{key}.body"))
         return Point(body, placed(self.tree.bodies[body], at))
 
     def _read_masses(self, value: object) -> dict[int, str]:
-        bodies = self.tree.bodies
-        if isinstance(value, Mapping):
-            shares = {self._body(name, "robot.mass"): share for name, share in value.items()}
-        else:
-            shares = dict.fromkeys(range(len(bodies)), value)
-        factors = {}
-        for index in sorted(shares):
-            share = positive(shares[index], "robot.mass", or_zero=True)
-            if share >= 1:
-                raise SafeGymError(f"robot.mass: must be a share under 1, as 0.05; got {share:g}")
-            if share and bodies[index].inertia is not None:
-                factors[index] = f"{symbol(bodies[index].name)}_mass_factor"
-                self._parameters[factors[index]] = [1 - share, 1 + share]
+        share, factors = positive(value, "robot.mass", or_zero=True), {}
+        if share >= 1:
+            raise SafeGymError(f"robot.mass: must be a share under 1, such as 0.05; got {share:g}")
+        for index, body in enumerate(self.tree.bodies):
+            name = f"{symbol(body.name)}_mass_factor"
+            if body.inertia is not None and (share or name in self._declared):
+                factors[index], self._parameters[name] = name, [1 - share, 1 + share]
+        _require_distinct(list(factors.values()))
         return factors
 
     def _read_payload(self, entry: Any) -> Point:
-        point = self._point(entry, "robot.payload", "mass")
+        point, key = self._point(entry, "robot.payload", "mass"), "robot.payload.mass"
         body, mass = self.tree.bodies[point.body], entry["mass"]
         if body.link == FIXED:
             raise SafeGymError(f"robot.payload.body: no joint moves {body.name}")
-        if not isinstance(mass, Mapping):
-            ends = schema.listed(mass)
-            mass = schema.bounds(ends * (3 - len(ends)), "robot.payload.mass", may_be_point=True)
-        self._parameters[PAYLOAD] = mass
+        mass = mass if isinstance(mass, Mapping) else {"range": mass}
+        mass = schema.keyed(mass, key, ["range"], ["varies"])
+        ends = schema.listed(mass["range"])
+        ends = schema.bounds(ends * 2 if len(ends) == 1 else ends, key, may_be_point=True)
+        self._parameters[PAYLOAD] = mass | {"range": ends}
         return point
 
-    def states(self, own: object) -> tuple[dict[str, Any], list[str]]:
-        """The table [states], with the plant's `own` narrowing it, and those that wrap."""
+    def completed(self, own: Mapping[str, Any], most_parameters: int) -> dict[str, Any]:
+        """The tables that declare the variables: the robot's, amended by the plant's `own`."""
+        tables = {key: schema.table(own[key] or {}, key) for key in own if key != "wraps"}
+        states, wraps = self._states(tables["states"], schema.listed(own["wraps"] or []))
+        elsewhere = self._declared - {*tables["parameters"]}
+        parameters = {k: v for k, v in self._parameters.items() if k not in elsewhere}
+        parameters |= tables["parameters"]
+        if len(parameters) > most_parameters and self.mass_factors:
+            raise SafeGymError(
+                f"robot.mass: with a factor for each of {len(self.mass_factors)} bodies, the plant "
+                f"has {len(parameters)} parameters, and the limit is {most_parameters}. State the "
+                f"lightest as known, under [definitions]: {self._lightest_factor()} = 1"
+            )
+        elsewhere = self._declared - {*tables["disturbances"]}
+        sizes = {name: self.tree.joints[j].friction for j, name in self.frictions.items()}
+        frictions = {name: [-size, size] for name, size in sizes.items() if name not in elsewhere}
+        return {
+            "states": states,
+            "inputs": self._inputs(tables["inputs"]),
+            "parameters": parameters,
+            "disturbances": frictions | tables["disturbances"],
+            "wraps": wraps,
+        }
+
+    def _lightest_factor(self) -> str:
+        pairs = self.mass_factors.items()
+        return min((name in self._declared, self.tree.bodies[i].mass, name) for i, name in pairs)[2]
+
+    def _states(self, own: dict[str, Any], wraps: list[Any]) -> tuple[dict[str, Any], list[str]]:
         pairs = list(zip(self.joint_names, self.tree.joints, strict=True))
         limits = {name: joint.limits for name, joint in pairs}
-        limits |= {f"{name}_speed": j.speed and [-j.speed, j.speed] for name, j in pairs}
-        table = schema.keyed({} if own is None else own, "states", [], limits)
-        wraps = [name for name, j in pairs if j.is_hinge and not (j.limits or name in table)]
-        table |= {name: [-math.pi, math.pi] for name in wraps}
+        limits |= {f"{name}_speed": [-j.speed, j.speed] if j.speed else None for name, j in pairs}
+        table = schema.keyed(own, "states", [], limits)
+        endless = [name for name, joint in pairs if joint.is_hinge and not joint.limits]
+        for name in (name for name in wraps if name not in endless):
+            raise SafeGymError(f"wraps: {name} is not a hinge without limits")
+        turning = {name: [-math.pi, math.pi] for name in endless if name not in table}
+        for name in (name for name in turning if self.tree.is_sprung(self.joint_names.index(name))):
+            raise SafeGymError(
+                f"states.{name}: this hinge has no limits, but a spring or a servo acts on its "
+                "angle, so it cannot wrap. Give its range under [states]"
+            )
+        table |= turning
         for name, ends in limits.items():
             if name in table:
                 _require_within(table[name], ends, f"states.{name}")
             elif not ends and name in self.joint_names:
-                raise SafeGymError(f"states.{name}: the model gives this slide no limits. Add them")
+                raise SafeGymError(
+                    f"states.{name}: the model gives this slide no limits. Give them under [states]"
+                )
             elif not ends:
                 raise SafeGymError(f"robot.speed: the model gives {name} no limit. Add this key")
-        return {name: table.get(name, ends) for name, ends in limits.items()}, wraps
+        return {name: table.get(name, ends) for name, ends in limits.items()}, [*turning, *wraps]
 
-    def inputs(self, own: object) -> dict[str, Any]:
-        """The table [inputs]. The plant's `own` may narrow a range, or add a delay or a rate."""
-        limits = {actuator.name: actuator.limits for actuator in self.actuators}
-        given, table = schema.keyed({} if own is None else own, "inputs", [], limits), {}
+    def _inputs(self, own: dict[str, Any]) -> dict[str, Any]:
+        limits = {actuator.name: actuator.limits for actuator in self.tree.actuators}
+        given, table = schema.keyed(own, "inputs", [], limits), {}
         for name, ends in limits.items():
-            entry = given.get(name, {})
-            entry = dict(entry) if isinstance(entry, Mapping) else {"range": entry}
+            entry, key = given.get(name, {}), f"inputs.{name}"
+            table[name] = entry = dict(entry) if isinstance(entry, Mapping) else {"range": entry}
             if "values" in entry:
-                values = [
-                    number(v, f"inputs.{name}.values") for v in schema.listed(entry["values"])
-                ]
-                _require_within([min(values), max(values)], ends, f"inputs.{name}")
+                for value in schema.listed(entry["values"]):
+                    _require_within([value, value], ends, f"{key}.values")
             elif entry.setdefault("range", ends) is None:
-                raise SafeGymError(f"inputs.{name}: the model gives this input no range. Add it")
+                raise SafeGymError(
+                    f"{key}: the model gives this input no range. Give one under [inputs]"
+                )
             else:
-                _require_within(entry["range"], ends, f"inputs.{name}")
-            table[name] = entry
+                _require_within(entry["range"], ends, key)
         return table
-
-    def uncertain(self, taken: Collection[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Its parameters and its disturbances, but for those that the plant has `taken` over."""
-        sizes = {name: self.tree.joints[j].friction for j, name in self.frictions.items()}
-        return (
-            {name: entry for name, entry in self._parameters.items() if name not in taken},
-            {name: [-size, size] for name, size in sizes.items() if name not in taken},
-        )
 
     def links(self, roles: Roles) -> list[Link]:
         states = roles.names[: len(roles.states)]
@@ -187,44 +213,53 @@ class Robot:
             )
         }
 
+    def clearances(self, roles: Roles, box: Array) -> list[tuple[str, Formula]]:
+        """The constraints of `avoid`, each with the words that name it."""
+        signals = {roles.names[index]: Term(variable(index)) for index in roles.signals}
+        scene = Scene(self.tree, self.links(roles), signals, box)
+        return list(scene.constraints(self._keys.get("avoid", [])))
+
     def equations(
         self, roles: Roles, symbols: Symbols, box: Array
     ) -> tuple[tuple[Formula, ...], tuple[Formula, ...]]:
         """The rate of each state, and for each joint what is 0 along the motion."""
-        tree, links, count = self.tree, self.links(roles), len(self.joint_names)
+        tree, links = self.tree, self.links(roles)
         states, inputs, accelerations = (
             [Term(variable(index)) for index in role]
             for role in (roles.states, roles.inputs, roles.accelerations)
         )
-        speeds, parts = states[count:], self._parts(links, symbols)
-        applied = drives.torques(tree, self.actuators, states, inputs, box)
-        for j, joint in enumerate(tree.joints):
-            spring = (states[j] - joint.spring_rest) * joint.stiffness
-            applied[j] -= speeds[j] * joint.damping + spring
-            if j in self.frictions:
-                applied[j] += Term(symbols.meaning(self.frictions[j]))
-        needed = dynamics.newton_euler(tree, links, parts, speeds, accelerations)
-        bias = dynamics.newton_euler(tree, links, parts, speeds, [Term.of(0)] * count)
-        matrix = dynamics.mass_matrix(tree, links, parts)
-        for j, joint in enumerate(tree.joints):
-            needed[j] += accelerations[j] * joint.armature - applied[j]
-            matrix[j, j] += joint.armature
-        rates = speeds + dynamics.solve(matrix, [a - b for a, b in zip(applied, bias, strict=True)])
-        return tuple(rate.formula for rate in rates), tuple(row.formula for row in needed)
 
-    def _parts(self, links: list[Link], symbols: Symbols) -> list[dynamics.Part]:
-        parts = []
-        for index, body in enumerate(self.tree.bodies):
-            if body.inertia is not None:
-                name = self.mass_factors.get(index)
-                factor = Term(symbols.meaning(name)) if name else Term.of(1)
-                shape = body.mass, np.array(body.centre), np.array(body.inertia)
-                parts.append(dynamics.part_of(links, body.link, factor, *shape))
+        def mass(name: str) -> Term:
+            formula = symbols.read(name, name, [roles.names[i] for i in roles.parameters])
+            if formula.over([Interval(*ends) for ends in box]).low < 0:
+                raise SafeGymError(f"{name}: a mass must not be negative")
+            return Term(formula.node)
+
+        parts = parts_of(tree, links, {i: mass(name) for i, name in self.mass_factors.items()})
         if self.payload is not None:
-            link, mass = self.tree.bodies[self.payload.body].link, Term(symbols.meaning(PAYLOAD))
-            shape = 1.0, self.payload.position, np.zeros((3, 3))
-            parts.append(dynamics.part_of(links, link, mass, *shape))
-        return dynamics.merged(parts)
+            link, place = tree.bodies[self.payload.body].link, self.payload.position
+            parts.append(part_of(links, link, mass(PAYLOAD), 1.0, place, np.zeros((3, 3))))
+        frictions = {
+            j: Term(symbols.read(n, n, roles.names).node) for j, n in self.frictions.items()
+        }
+        equations = Equations(tree, links, parts, states, inputs, box, frictions)
+        equations.require_inertia()
+        return equations.forward(), equations.inverse(accelerations)
+
+
+def checked_keys(table: object, has_dynamics: bool) -> dict[str, Any]:
+    keys = schema.keyed(table, "robot", [], (*_GEOMETRY_KEYS, *_DYNAMICS_KEYS))
+    for key in () if has_dynamics else sorted(keys.keys() & _DYNAMICS_KEYS):
+        raise SafeGymError(
+            f"robot.{key}: the plant has its own [dynamics], so the robot gives only geometry. "
+            "Remove one of the two"
+        )
+    return keys
+
+
+def _require_distinct(names: list[str]) -> None:
+    for name in (name for name in names if names.count(name) > 1):
+        raise SafeGymError(f"robot: two parts of the model would both give the name {name}")
 
 
 def _overridden(tree: Tree, key: str, value: object) -> Tree:
@@ -240,7 +275,7 @@ def _overridden(tree: Tree, key: str, value: object) -> Tree:
 
 
 def _require_within(value: object, limits: Vector | None, key: str) -> None:
-    low, high = schema.bounds(value, key)
+    low, high = schema.bounds(value, key, may_be_point=True)
     if limits and (low < limits[0] or high > limits[1]):
         raise SafeGymError(f"{key}: must lie within the robot's limits, {limits}")
 

@@ -13,6 +13,7 @@ from ...expressions.parser import plain
 from ...support.arrays import Array
 
 FIXED = -1  # In place of a joint's index, for what no joint moves.
+MAX_JOINTS = 12
 
 Vector = list[float]
 
@@ -59,7 +60,10 @@ class Actuator(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """All within `radius` of the convex hull of `points`. It encloses collision shapes."""
+    """A capsule: all within `radius` of the segment between its two `points`.
+
+    Those of a link together enclose its collision shapes. `body` is the first that has any.
+    """
 
     body: int
     points: list[Vector]
@@ -90,11 +94,18 @@ class Tree(NamedTuple):
                 for key, entries in table.items()
                 if key != "gravity"
             }
-            return Tree(list(table["gravity"]), **records)
-        except (KeyError, TypeError) as error:
+            tree = Tree(list(table["gravity"]), **records)
+            _check(tree)
+        except (KeyError, TypeError, ValueError) as error:
             raise SafeGymError(
                 f"robot.model: must be a file's name, or a table that safe-gym wrote ({error})"
             ) from None
+        return tree
+
+    def is_sprung(self, joint: int) -> bool:
+        """Whether a spring or a servo gives a torque that depends on this joint's position."""
+        servos = [a for a in self.actuators if a.joint == joint and a.bias and a.bias[1]]
+        return bool(self.joints[joint].stiffness or servos)
 
     def path_to(self, link: int) -> list[int]:
         """The joints from the base out to this one."""
@@ -111,6 +122,39 @@ _RECORDS: dict[str, Any] = {
     "actuators": Actuator,
     "shapes": Shape,
 }
+
+_SHAPES: dict[str, tuple[int, ...]] = {
+    **dict.fromkeys(("gravity", "anchor", "axis", "position", "centre", "bias"), (3,)),
+    **dict.fromkeys(("limits", "torque_limits", "force_limits"), (2,)),
+    **{"rotation": (3, 3), "inertia": (3, 3), "points": (2, 3)},
+}
+
+
+def _check(tree: Tree) -> None:
+    """Raises ValueError unless it is a tree, with numbers of the right shapes."""
+    joints, shapes = range(len(tree.joints)), tree.shapes or ()
+    moved = [index for index, body in enumerate(tree.bodies) if body.link != FIXED]
+    indices = {"parent": [FIXED, *joints], "link": [FIXED, *joints], "joint": joints, "body": moved}
+    records: list[Any] = [*tree.joints, *tree.bodies, *tree.actuators, *shapes]
+    entries = [pair for record in records for pair in _without_defaults(record).items()]
+    for key, value in [("gravity", tree.gravity), *entries]:
+        if key == "name" or key in indices:
+            is_right = (
+                type(value) is str
+                if key == "name"
+                else type(value) is int and value in indices[key]
+            )
+        else:
+            is_right = np.shape(value) == _SHAPES.get(key, ()) and bool(np.isfinite(value).all())
+        if not is_right or (key == "axis" and abs(np.linalg.norm(value) - 1) > 1e-12):
+            raise ValueError(f"it has {key} = {value!r:.60}")
+    if any(b.inertia is not None and (b.link == FIXED or b.centre is None) for b in tree.bodies):
+        raise ValueError("a mass has no place")
+    rooted = {FIXED}
+    for _ in joints:
+        rooted |= {j for j in joints if tree.joints[j].parent in rooted}
+    if not 0 < len(joints) == len(rooted) - 1 <= MAX_JOINTS:
+        raise ValueError(f"its joints are not a tree of 1 to {MAX_JOINTS}")
 
 
 def _without_defaults(record: Any) -> dict[str, Any]:

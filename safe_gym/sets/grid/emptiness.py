@@ -21,8 +21,9 @@ _GOAL = 0.1  # The share of its safe range that a drifting state's goal is tried
 
 def why_empty(problem: Problem, grid: Grid) -> str:
     system, outlook = problem.system, Outlook(problem, grid)
-    texts = zip(system.to_dict()["constraints"], system.constraints, strict=True)
-    never = [repr(text) for text, each in texts if not np.any(outlook.bounds(each).low >= 0)]
+    stated = [repr(text) for text in system.to_dict()["constraints"]]
+    texts = zip([*stated, *system.constraint_keys[len(stated) :]], system.constraints, strict=True)
+    never = [text for text, each in texts if not np.any(outlook.bounds(each).low >= 0)]
     which = f"the constraint {' and '.join(never)}" if never else "all constraints at once"
     if not outlook.may_be_safe.any():
         return f"no state of the box can meet {which}. Check its sign, and the state box"

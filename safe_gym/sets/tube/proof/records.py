@@ -8,7 +8,7 @@ plant's. The *carried* variables are those states, the inputs and the parameters
 from typing import Annotated
 
 from ....plant.actuators import MAX_DELAY
-from ....plant.system import MAX_INPUTS, MAX_PARAMETERS, MAX_SIGNALS, MAX_STATES
+from ....plant.spaces import MAX_INPUTS, MAX_PARAMETERS, MAX_SIGNALS, MAX_STATES
 from ....support.arrays import Array
 from ....support.padded_rows import padded_size
 from ....support.records import dtype_of

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from ....plant.system import MAX_INPUTS
+from ....plant.spaces import MAX_INPUTS
 from ....support.arrays import Array
 from ....support.padded_rows import padded_size
 from ....support.records import aligned, dtype_of
