@@ -1,7 +1,7 @@
 """Numba's compiler, with our settings. Kernels are the same for every plant, so they cache.
 
-`fast_compiler`, `kernel_cache` and `references` rest on Numba's private names, and only save time.
-A Numba that lacks one of those compiles the same kernels plainly.
+`fast_compiler`, `lean_passes`, `kernel_cache` and `references` rest on Numba's private names, and
+only save time. A Numba that lacks one of those compiles the same kernels plainly.
 """
 
 from collections.abc import Callable

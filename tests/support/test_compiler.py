@@ -23,9 +23,11 @@ class Package:
         for name in (
             "jit",
             "fast_compiler",
+            "lean_passes",
             "kernel_cache",
             "references",
             "notices",
+            "simd",
             "sources",
             "__init__",
         ):
