@@ -28,6 +28,7 @@ nav:
       - environments.md
       - simulators.md
       - ecosystem.md
+      - real-time.md
       - checking.md
       - logs.md
       - export.md

@@ -54,6 +54,7 @@ class Episodes:
     ) -> tuple[Array, Array]:
         """Begin episodes for the copies `rows`. Gives their states, and their observations."""
         given = self._given(copies, options)
+        self.simulation.warm_up()
         if np.isnan(given).any():
             states, seen = self._drawn(given)
         else:

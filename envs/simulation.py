@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property, lru_cache
 from importlib.resources import files
 from itertools import compress
@@ -76,7 +77,7 @@ class Simulation:
         self._count, self._moving = len(system.state_names), len(moving_box(system))
         self._walls = Walls(wall_box(system, self._count))
         self._wraps = bool(system.turns.any())
-        self._table = table
+        self._table, self._is_warm = table, False
 
     def within_horizon(self, steps: int) -> int:
         return min(steps, self.system.horizon or steps)
@@ -155,6 +156,16 @@ class Simulation:
     def _flow(self) -> ByColumns | AsOneBlock:
         is_small = self._moving <= 3
         return (ByColumns if is_small else AsOneBlock)(self.system, self._truth)
+
+    def warm_up(self) -> None:
+        """Compile the integrator, by a hold that counts for nothing, so that no step has to."""
+        if self._is_warm or self.system.time == "discrete":
+            return
+        system, self._is_warm = self.system, True
+        boxes = system.parameter_box, system.disturbance_box, system.input_box, system.signal_box
+        start = self.start_box.mean(axis=1)[: self._moving]
+        with np.errstate(all="ignore"), suppress(SafeGymError):  # A real step will say so.
+            self._hold(list(start), list(np.concatenate(boxes).mean(axis=1)))
 
     def unknowns(self, states: Array) -> Array:
         """The true unknowns at rows of states."""

@@ -84,6 +84,9 @@ class Certificate:
 
     Those about the set take observations: the measured states, and then the signals. With a delay
     or a hidden state they speak of an episode's start.
+
+    A shield makes one of `problem`, the plant with its bounds; `region`, the set proved under
+    those; and `samples`, the number that it had then.
     """
 
     def __init__(self, problem: Problem, region: CertifiedSet, samples: int) -> None:
@@ -129,7 +132,10 @@ class Certificate:
         return self._region.state_tolerance
 
     def contains(self, states: ArrayLike) -> Any:
-        """Whether each state is in the certified set."""
+        """Whether each state is in the certified set.
+
+        states: observations.
+        """
         rows, single = finite_rows(states, self._state_names, "states")
         inside = self._covers(rows)
         return inside[0] if single else inside
@@ -138,13 +144,20 @@ class Certificate:
         return np.asarray(self._region.contains(rows) & ~at_goal(self._problem.system, rows))
 
     def surely_safe(self, states: ArrayLike) -> Any:
-        """Whether each state meets every constraint now, wherever in the bands the truth lies."""
+        """Whether each state meets every constraint now, wherever in the bands the truth lies.
+
+        states: observations.
+        """
         rows, single = finite_rows(states, self._state_names, "states")
         inside = self._diagnosis.surely_safe(rows)
         return inside[0] if single else inside
 
     def project(self, states: ArrayLike, actions: ArrayLike) -> Array:
-        """The certified action nearest to each proposal. Raises for an uncertified state."""
+        """The certified action nearest to each proposal. Raises for an uncertified state.
+
+        states: observations.
+        actions: a proposal for each.
+        """
         if self._problem.system.keys_with_memory:
             raise self._needs_memory("project")
         if self._problem.system.goal is not None:
@@ -167,7 +180,10 @@ class Certificate:
         return result[0] if single else result
 
     def backup(self, states: ArrayLike) -> Array:
-        """A certified action. On a grid with exact sensors it keeps every promise by itself."""
+        """A certified action. On a grid with exact sensors it keeps every promise by itself.
+
+        states: observations in the certified set.
+        """
         if self._problem.system.keys_with_memory:
             raise self._needs_memory("backup")
         rows, single = self._inside(states)
@@ -175,7 +191,10 @@ class Certificate:
         return actions[0] if single else actions
 
     def actions(self, state: ArrayLike) -> Array:
-        """The certified actions at one state: a union of boxes, as (boxes, m, [low, high])."""
+        """The certified actions at one state: a union of boxes, as (boxes, m, [low, high]).
+
+        state: an observation in the certified set.
+        """
         rows, _ = self._inside(state)
         if len(rows) != 1:
             raise SafeGymError(f"`actions` takes one state, got shape {rows.shape}")
@@ -224,11 +243,17 @@ class Certificate:
         return self._diagnosis.levels()
 
     def bounds(self, states: ArrayLike) -> Bounds:
-        """(low, high) on the unknowns, each (N, k)."""
+        """(low, high) on the unknowns, each (N, k).
+
+        states: with every state, hidden or not.
+        """
         return value_bounds(self._problem, states)
 
     def slope_bounds(self, states: ArrayLike) -> Bounds:
-        """(low, high) on the gradients of the unknowns' smooth parts, each (N, k, n)."""
+        """(low, high) on the gradients of the unknowns' smooth parts, each (N, k, n).
+
+        states: with every state, hidden or not.
+        """
         rows, single = finite_rows(states, self._problem.system.state_names, "states")
         count = len(self._problem.system.unknowns)
         low, high = np.zeros((2, len(rows), count, rows.shape[1]))
@@ -238,7 +263,10 @@ class Certificate:
         return _ends(Interval(low, high), single)
 
     def product_bounds(self, states: ArrayLike) -> Bounds:
-        """(low, high) on each unknown times its gradient, each (N, k, n)."""
+        """(low, high) on each unknown times its gradient, each (N, k, n).
+
+        states: with every state, hidden or not.
+        """
         if self._problem.construction.product == "second-gp":
             rows, single = finite_rows(states, self._problem.system.state_names, "states")
             return _ends(self._problem.bands[1].at(rows)[:, None, 1:], single)
@@ -256,7 +284,11 @@ class Certificate:
         return _ends(*self._rate(self._problem.system.constraints, states, actions))
 
     def v_dot(self, states: ArrayLike, actions: ArrayLike) -> Bounds:
-        """(low, high) on the rate of change of `lyapunov`, for any action, each (N,)."""
+        """(low, high) on the rate of change of `lyapunov`, for any action, each (N,).
+
+        states: where the rate is taken.
+        actions: one for each state.
+        """
         bounds, single = self._rate((self._lyapunov(),), states, actions)
         return _ends(bounds[:, 0], single)
 
@@ -320,7 +352,11 @@ class Certificate:
         return extent_in_words(self._state_names, points, self._edges if is_thin else [])
 
     def refusal(self, states: Array, row: int) -> UncertifiedStateError:
-        """The error for a state outside the certified set."""
+        """The error for a state outside the certified set.
+
+        states: a batch of observations.
+        row: the one that is refused.
+        """
         self.require_nonempty()
         system = self._problem.system
         state = ", ".join(map("{} = {:.6g}".format, self._state_names, states[row]))

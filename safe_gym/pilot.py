@@ -24,6 +24,7 @@ class Certifier(Protocol):
     def certificate(self) -> Certificate: ...
     @property
     def system(self) -> System: ...
+    def take_up(self) -> bool: ...
 
 
 def past_horizon(system: System) -> UncertifiedStateError:
@@ -64,6 +65,12 @@ class Pilots:
         self.memory[rows], self.is_blank = memory, False
         self._take_offers(rows)
         return np.asarray(proved & ~at_goal(self.shield.system, states))
+
+    def warm_up(self, states: Array) -> None:
+        """Compile and allocate all that a step needs, by a trial from every copy's start."""
+        self.shield.certificate.region.warm_up()
+        actions = np.tile(self.shield.system.action_box.mean(axis=1), (len(states), 1))
+        self.try_out(states, actions, self.memory.copy())
 
     def steer(self, states: Array, actions: Array, rows: Any = EVERY) -> Array | None:
         """Correct `actions` in place. Returns None, or else which copies have no proof left."""
@@ -166,14 +173,21 @@ class Pilots:
 
 
 class Pilot:
-    """Flies one copy of the plant. It always uses the shield's newest certificate."""
+    """Flies one copy of the plant. It always uses the shield's newest certificate.
+
+    shield: the one whose `pilot()` this is.
+    """
 
     _steps = 0  # Of this episode.
     _last: Array | None = None  # The last observation that was proved.
+    _is_warm = False
 
     def __init__(self, shield: Certifier) -> None:
         self._pilots, self._system = Pilots(shield, 1), shield.system
         self._is_flying = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_is_warm": False}
 
     def __copy__(self) -> Pilot:
         """It has the same shield, and goes on from here with a memory of its own."""
@@ -190,13 +204,17 @@ class Pilot:
     def reset(self, observation: ArrayLike) -> None:
         """Start an episode. Raises `UncertifiedStateError` unless this start is proved.
 
+        When it returns, nothing is left for `act` to compile or load.
+
         observation: the first reading of the measured states, and then of the signals.
         """
         self._is_flying, self._steps = False, 0
         states = self._one(observation, self._system.observation_names, "observation")
         if not self._pilots.begin(states)[0]:
             raise self._pilots.shield.certificate.refusal(states, 0)
-        self._is_flying, self._last = True, states[0]
+        if not self._is_warm:
+            self._pilots.warm_up(states)
+        self._is_flying, self._is_warm, self._last = True, True, states[0]
 
     @property
     def actions_in_flight(self) -> Array:
@@ -232,6 +250,9 @@ class Pilot:
 
         observation: the present reading of the same.
         proposal: the action that is wanted. It is returned as it is if it can be proved.
+
+        An alarm from learning in the background is raised once, before anything has changed, so
+        the same call may be made again.
         """
         if not self._is_flying or self._pilots.is_blank:
             raise UncertifiedStateError(
@@ -241,6 +262,7 @@ class Pilot:
             raise past_horizon(self._system)
         states = self._one(observation, self._system.observation_names, "observation")
         actions = self._one(proposal, self._system.input_names, "proposal")
+        self._pilots.shield.take_up()
         if self._pilots.steer(states, actions) is not None:
             self._is_flying = False
             raise self._pilots.loss(states[0], self._pilots.memory[0])

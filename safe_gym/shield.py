@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import copy
 import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import shield_file
+from .background import custody
+from .background.link import Link
 from .certificate import Bounds, Certificate, parameter_bounds, value_bounds
 from .errors import SafeGymError
 from .learning import arguments, replay
@@ -20,6 +24,7 @@ from .learning.transitions.causes import FEWEST_TO_JUDGE, Usage
 from .learning.transitions.observed import Observed, with_hidden
 from .learning.transitions.steps import Steps
 from .learning.transitions.structure import require_measurable
+from .learning.warm_up import warm_up_learning
 from .pilot import Pilot
 from .plant.system import System
 from .sets import paper
@@ -32,7 +37,6 @@ from .support.arrays import (
     choice,
     positive,
 )
-from .support.threads import Lock
 
 MODES = ("invariant", "stabilize")
 
@@ -46,6 +50,12 @@ class Shield:
 
     A new one certifies what it can with no data. Methods take one point or a batch, in the plant's
     units. A call that raises for bad input leaves the shield as it was. Threads may share it.
+
+    system: the plant.
+    delta: the chance, over the whole run, that what is learned from noisy samples is wrong.
+    mode: "invariant" keeps the constraints; "stabilize" also makes `lyapunov` fall.
+    method: "grid" or "tube". "auto" takes the grid for the small plants that it serves.
+    construction: the paper's own constructions, some of which void the guarantee.
     """
 
     certificate: Certificate
@@ -84,11 +94,52 @@ class Shield:
 
     @property
     def samples(self) -> int:
-        return self._belief.count
+        """How many it has learned from. In the background, the count of the last report."""
+        return self._belief.count if (link := self.link) is None else link.samples
 
     @property
-    def lock(self) -> Lock:
-        return self._belief.lock
+    def lock(self) -> AbstractContextManager[None]:
+        """Whoever holds it has all the data here, and to itself."""
+        return custody.holding(self._belief)
+
+    @property
+    def link(self) -> Link | None:
+        """To the process that learns, if the data are there and not in this thread's reach."""
+        return self._belief.link and custody.link_of(self._belief)
+
+    def put_off(self, member: object, method: str, *arguments: Any) -> bool:
+        """Leave a call of this shield, or of its teacher, to the background, if there is one."""
+        return (link := self.link) is not None and link.send(member, method, arguments)
+
+    @contextmanager
+    def in_background(self) -> Iterator[None]:
+        """Within `with`, another process learns and certifies, so a control loop need not wait.
+
+        `observe` and `observe_transitions` then only check their data and hand them on. Each
+        `pilot.act` and `certify_if_due` takes up any new certificate, and raises any alarm.
+        `certify`, `save` and leaving the block wait until all that was given has been learned.
+        """
+        lease = self.lease_learner()
+        try:
+            yield
+        finally:
+            lease.end()
+
+    def lease_learner(self) -> custody.Lease:
+        return custody.Lease(self, self._belief)
+
+    def take_up(self) -> bool:
+        """Take up any certificate from the background, and raise any alarm that is new."""
+        return (link := self.link) is not None and link.take_up()
+
+    def warm_up(self) -> None:
+        """Compile and import all that learning and certifying in this process may need."""
+        warm_up_learning(self.system, integrator_for)
+        self.certificate.region.warm_up_certifying(self.certificate.problem)
+
+    def __getstate__(self) -> dict[str, Any]:
+        with nullcontext() if self.link is None else self.lock:
+            return vars(self)
 
     @property
     def logged_rows(self) -> Array:
@@ -129,15 +180,27 @@ class Shield:
         return Pilot(self)
 
     def project(self, states: ArrayLike, actions: ArrayLike) -> Array:
-        """The certified action nearest to each proposal. Raises for an uncertified state."""
+        """The certified action nearest to each proposal. Raises for an uncertified state.
+
+        states: observations, each taken as the start of an episode.
+        actions: a proposal for each.
+        """
         return self.certificate.project(states, actions)
 
     def contains(self, states: ArrayLike) -> Any:
-        """Whether each state is in the certified set."""
+        """Whether each state is in the certified set.
+
+        states: observations, each taken as the start of an episode.
+        """
         return self.certificate.contains(states)
 
     def bounds(self, states: ArrayLike) -> Bounds:
-        """(low, high) on the unknowns, each (N, k), from every sample so far."""
+        """(low, high) on the unknowns, each (N, k), from every sample so far.
+
+        states: with every state, hidden or not.
+
+        In the background they are those of the newest certificate, as `parameter_bounds` are.
+        """
         return value_bounds(self._problem(), states)
 
     def observe(
@@ -157,11 +220,13 @@ class Shield:
         self, states: Array, values: Array, origin: replay.Origin | None, bias: Array | None = None
     ) -> None:
         """`observe`, for arrays of the right shape that the caller gives up."""
-        system = self.system
+        system, given = self.system, states
         if system.observation_names != system.state_names:
             measured = states[:, : np.count_nonzero(system.is_measured)]
             states = with_hidden(system, measured, system.state_box.mean(axis=1))
         require_samples(self._readable, states, values)
+        if self.put_off(self, "take_measurements", given, values, origin, bias):
+            return
         bias = np.zeros(values.shape) if bias is None else bias
         with self.lock:
             self._belief.add(Measured(states, values, bias, origin))
@@ -189,8 +254,8 @@ class Shield:
         episode_starts: which steps are the first after a reset. Only for those are the `start` of
             an input and of a hidden state used.
 
-        Returns the number used. A step that may have touched the edge of the box is skipped. If
-        almost none so far were of use, it warns once, with the cause.
+        Returns the number used, or 0 in the background. A step that may have touched the edge of
+        the box is skipped. If almost none so far were of use, it warns once, with the cause.
         """
         given = states, actions, next_states, precision, continues, episode_starts
         steps = arguments.stepped(self.system, *given, self._belief.was_moving)
@@ -210,6 +275,8 @@ class Shield:
         `warns_after` is the fewest steps to warn of. With None, the caller reports on these.
         """
         require_measurable(self.system)
+        if self.put_off(self, "take_transitions", steps, origin, is_counted, warns_after):
+            return Usage.of()
         with self.lock:
             usage = self._belief.add_steps(steps, origin, is_counted, integrator_for)
             complaint = warns_after and self._belief.first_complaint(usage, warns_after)
@@ -229,7 +296,14 @@ class Shield:
 
         That is when the samples have doubled or the information has grown by 5%, over enough
         samples to pay for the work. Returns whether it certified.
+
+        In the background the learner does all that, and this takes up what it has made.
         """
+        if (link := self.link) is not None and link.shield is self:
+            is_new = link.take_up()
+            if link.alarm is not None:
+                raise copy.copy(link.alarm)
+            return is_new
         if self.samples < self._next_look:
             return False
         with self.lock:
@@ -246,13 +320,18 @@ class Shield:
             return is_due
 
     def in_mode(self, mode: str) -> Shield:
-        """A shield in another mode that shares this one's data, now and later."""
+        """A shield in another mode that shares this one's data, now and later.
+
+        mode: as for a new shield.
+        """
         other = copy.copy(self)
         other._configure(self.system, self.delta, mode, self.method, self.construction)
         other._issue(previous=None)
         return other
 
     def _problem(self) -> Problem:
+        if self.link is not None:
+            return self.certificate.problem
         with self.lock:
             bands, parameters = self._belief.bands(), self._belief.parameters.box
         return Problem(self.system, bands, self.mode, self.construction, parameters)

@@ -17,7 +17,7 @@ ROWS = (
     ("learning",),
     ("sets",),
     ("checking",),
-    ("certificate", "pilot", "shield_file", "shield"),
+    ("certificate", "pilot", "background", "shield_file", "shield"),
     ("logs", "export"),
     ("envs", "agents"),
 )

@@ -14,8 +14,8 @@ from safe_gym.plant.action_queue import ActionQueue
 from safe_gym.plant.maps import flattened
 from safe_gym.support.arrays import Array
 
-from ..wrappers.guard import StateMap
 from ..wrappers.mapped_actions import actions_for
+from ..wrappers.observing import StateMap
 
 BY_COST = "the simulator's cost"
 BY_CONSTRAINTS = "the plant's constraints and box, at the observed states"

@@ -171,7 +171,7 @@ def _result(settings: Settings, run: Run, agent: Agent) -> dict[str, Any]:
     return result | {
         "void_reasons": [*result["void_reasons"], *agent.shield.void_reasons],
         **certified_share(agent.shield, settings.plant.simulation).entries(),
-        "growth": history.growth,
+        "growth": history.measured_growth(),
         "correction_penalty": agent.correction_penalty,
         "shield_off": evaluation.summarise(evaluation.play(agent, shielded=False)),
         "random_return": evaluation.summarise(aimless)["return"],

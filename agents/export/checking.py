@@ -13,7 +13,7 @@ from safe_gym.support.arrays import Array
 
 from ..training.in_flight import KEY as IN_FLIGHT
 from ..wrappers.actions import ListedActions
-from ..wrappers.guard import each_of
+from ..wrappers.observing import each_of
 from .assembly import Parts
 
 _SAMPLES = 256

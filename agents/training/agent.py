@@ -30,6 +30,7 @@ from ..patches.saving import extend_saves
 from ..patches.tensorboard import own_run
 from ..wrappers.callbacks import ShieldLogger
 from ..wrappers.guard import Guard
+from ..wrappers.observing import onto_walls
 from ..wrappers.single import attribute
 from ..wrappers.time_steps import TimeStepCheck, TimeStepError, shown_by
 from . import archive, stack, stored_env
@@ -108,6 +109,8 @@ class Agent:
 
         It follows the statistics and the certificate of training, and changes neither. Its rewards
         are the environment's own.
+
+        env: a bare environment, a function that makes one, or a VecEnv of such.
         """
         layers = self.guard, self._scale, self._repeat, self._in_flight
         result: VecEnv = stack.for_evaluation(env, self._normalised, self._copies, *layers)
@@ -120,7 +123,12 @@ class Agent:
         return [ShieldLogger()]
 
     def learn(self, total_timesteps: float, callback: Any = None, **options: Any) -> Self:
-        """Train for this many more steps. As in SB3, the last rollout is always completed."""
+        """Train for this many more steps. As in SB3, the last rollout is always completed.
+
+        total_timesteps: of all copies together.
+        callback: one of SB3's, a function, or a list of those.
+        options: for the algorithm's own `learn`.
+        """
         steps = step_count(total_timesteps, "total_timesteps")
         given = callback if isinstance(callback, list | tuple) else [callback]
         callbacks = self._callbacks() + [_as_callback(each) for each in given if each is not None]
@@ -213,8 +221,8 @@ class Agent:
             batch.values,
             [*(state or ())],
         )
-        if guard is not None:
-            states = guard.onto_walls(guard.first_states(batch.given))
+        if self.guard is not None and guard is not None:
+            states = onto_walls(guard.shield, self.guard.first_states(batch.given))
             if not guard.has_memory:
                 fresh[:] = True
             elif state is not None:
@@ -280,7 +288,10 @@ class Agent:
         return archive.zipped(self._members(), onto=model_file)
 
     def save(self, folder: PathLike) -> None:
-        """Write agent.zip, which holds everything, atomically; and shield.npz beside it."""
+        """Write agent.zip, which holds everything, atomically; and shield.npz beside it.
+
+        folder: it is made if need be.
+        """
         archive.write(folder, self.model, self._members())
 
     @classmethod
@@ -290,6 +301,8 @@ class Agent:
         """Restore an agent, with its own environment or `env`. Load only files that you trust.
 
         folder: that of `save`; or a file that an SB3 callback wrote for `model`, or its folder.
+        env: needed only to train on, and only if the old one cannot be made again.
+        device: torch's, for the policy.
         """
         try:
             device = get_device(device)

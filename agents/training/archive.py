@@ -64,6 +64,7 @@ _PENALTY = {
 
 
 def stored_history(history: History) -> dict[str, Any]:
+    history.measured_growth()
     return {key: getattr(history, field) for key, field in _HISTORY.items()}
 
 

@@ -14,7 +14,8 @@ from safe_gym import Certificate, SafeGymError, Shield, System
 from safe_gym.sets.diagnosis import Edge
 from safe_gym.support.arrays import Array, choice
 
-from ..wrappers.guard import Guard, each_of
+from ..wrappers.guard import Guard
+from ..wrappers.observing import each_of
 from ..wrappers.readings import gaps, guessed
 from ..wrappers.steering import steer
 

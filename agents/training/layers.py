@@ -33,17 +33,33 @@ class History:
     corrections: int = 0
     uncertified: int = 0
     episodes: list[list[float]] = field(default_factory=list)  # Rows of EPISODE_COLUMNS.
-    # At each certificate: the step, its share of the box, then its lowest and highest state.
-    growth: list[list[float]] = field(default_factory=list)
+    growth: list[list[float]] = field(default_factory=list)  # Read it by `measured_growth`.
+    # Certificates that are slow to measure, with their steps. No step of training waits for that.
+    unmeasured: list[tuple[int, Certificate]] = field(default_factory=list, repr=False)
 
-    def note_certificate(self, certificate: Certificate) -> None:
-        is_sampled, last = certificate.region.is_sampled, self.growth[-1] if self.growth else None
-        if is_sampled and last and self.steps < _RARELY * max(last[0], _FIRST_NOTE):
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"unmeasured": []} | state)
+
+    def note_certificate(self, certificate: Certificate, may_wait: bool = True) -> None:
+        """`may_wait` says that a grid's may be measured now."""
+        if may_wait and not certificate.region.is_sampled:
+            self.unmeasured.append((self.steps, certificate))
+            self.measured_growth()
             return
-        if certificate.share and (is_sampled or not last or last[1] != certificate.share):
-            points = certificate.points()
-            extent = [*points.min(axis=0).tolist(), *points.max(axis=0).tolist()]
-            self.growth.append([self.steps, certificate.share, *extent])
+        last = (self.unmeasured or self.growth or [None])[-1]
+        if last is None or self.steps >= _RARELY * max(last[0], _FIRST_NOTE):
+            self.unmeasured.append((self.steps, certificate))
+
+    def measured_growth(self) -> list[list[float]]:
+        """At each certificate: the step, its share of the box, its lowest and its highest state."""
+        while self.unmeasured:
+            steps, certificate = self.unmeasured.pop(0)
+            is_same = self.growth and self.growth[-1][1] == certificate.share
+            if certificate.share and (certificate.region.is_sampled or not is_same):
+                points = certificate.points()
+                extent = [*points.min(axis=0).tolist(), *points.max(axis=0).tolist()]
+                self.growth.append([steps, certificate.share, *extent])
+        return self.growth
 
 
 class Recorder(VecEnvWrapper):
@@ -70,7 +86,7 @@ class Recorder(VecEnvWrapper):
         history = self._history
         if self._shield is not None and self._shield.certificate is not self._seen:
             self._seen = self._shield.certificate
-            history.note_certificate(self._shield.certificate)
+            history.note_certificate(self._seen, may_wait=self._shield.link is None)
         observations, rewards, dones, infos = self.venv.step_wait()
         rows = range(len(infos)) if self.stepping is None else self.stepping
         for row in rows:

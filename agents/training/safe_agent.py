@@ -16,7 +16,7 @@ from safe_gym import SafeGymError, Shield
 from safe_gym.plant.maps import StateMap
 from safe_gym.support.files import PathLike
 
-from ..wrappers.guard import Guard
+from ..wrappers.guard import Guard, Learn
 from ..wrappers.single import attribute
 from ..wrappers.sources import SHIELD_FILE, ShieldSource, resolve_shield
 from . import archive
@@ -40,8 +40,10 @@ class SafeAgent(Agent):
     correction_penalty: taken from the reward for each unit of correction, with inputs in [-1, 1].
         "auto" finds the size at which the policy no longer needs the shield.
     check_dt: False says that an action is held for the plant's `dt`, whatever `env` shows.
-    Other keywords go to the algorithm, which sees normalised observations and actions. With a
-    `delay` or an input's `rate`, its observations also hold the actions in flight.
+    learn: as for `ShieldWrapper`, whose own it keeps by default. With "background", the process
+        that learns ends with the agent.
+    hyperparameters: for the algorithm, which sees normalised observations and actions. With a
+        `delay` or an input's `rate`, its observations also hold the actions in flight.
     """
 
     guard: Guard
@@ -57,6 +59,7 @@ class SafeAgent(Agent):
         n_envs: int = 1,
         correction_penalty: float | Literal["auto"] = 0.0,
         check_dt: bool = True,
+        learn: Learn = True,
         **hyperparameters: Any,
     ) -> None:
         penalty, copies = Penalty.for_corrections(correction_penalty), Copies(env)
@@ -64,13 +67,14 @@ class SafeAgent(Agent):
         if guard is None:
             ask = partial(attribute, copies.first.env)
             guard = Guard(
-                resolve_shield(shield, copies.first.env, ask), None, True, "error", check_dt
+                resolve_shield(shield, copies.first.env, ask), None, learn, "error", check_dt
             )
         elif shield is not None:
             raise SafeGymError("this environment already has a ShieldWrapper; one shield is enough")
         else:
             check_dt = check_dt and guard.check_dt
-            guard = Guard(guard.shield, guard.state_map, guard.learn, guard.outside, check_dt)
+            learn = guard.learn if learn is True else learn
+            guard = Guard(guard.shield, guard.state_map, learn, guard.outside, check_dt)
         super().__init__(
             algorithm,
             copies,
@@ -103,18 +107,26 @@ class SafeAgent(Agent):
     ) -> Exploration:
         """Grow the certified set with no RL. Print the result to see what limits it.
 
+        steps: of all copies together. Each waits for learning, even with learn="background".
         rule: "frontier" goes where it could grow; "paper" where the rates are least certain;
-        "random" takes random certified actions.
+            "random" takes random certified actions.
         policy: maps an observation to an action, and acts with no shield, for a plant of which the
-        prior certifies nothing. Its steps are marked uncertified.
+            prior certifies nothing. Its steps are marked uncertified.
         """
         count = step_count(steps, "steps")
-        result = explore(self._recorder, self.guard, count, rule, self._next_seed(), policy)
+        # Each leg is planned on all that the last one showed, so nothing is left to the background.
+        with self.guard.in_foreground():
+            result = explore(self._recorder, self.guard, count, rule, self._next_seed(), policy)
         self.history.note_certificate(result.certificate)
         return result
 
     def learn(self, total_timesteps: float, callback: Any = None, **options: Any) -> Self:
-        """Train for this many more steps, then certify with all that they showed."""
+        """Train for this many more steps, then certify with all that they showed.
+
+        total_timesteps: of all copies together. As in SB3, the last rollout is always completed.
+        callback: one of SB3's, a function, or a list of those.
+        options: for the algorithm's own `learn`.
+        """
         super().learn(total_timesteps, callback, **options)
         self.history.note_certificate(self.guard.certify())
         return self
@@ -124,6 +136,8 @@ class SafeAgent(Agent):
 
         A shield that no graph can hold is saved beside it, with a warning. The graph's one output
         is then `proposal`, for a pilot.
+
+        path: the graph's file.
         """
         if not (find_spec("onnx") and find_spec("onnxruntime")):
             raise SafeGymError(

@@ -18,7 +18,7 @@ from stable_baselines3.common.vec_env import (
 from safe_gym import SafeGymError
 from safe_gym.support.arrays import Array
 
-from ..wrappers.guard import Guard
+from ..wrappers.guard import Guard, Learn
 from ..wrappers.sb3 import VecShieldWrapper
 from .copies import Copies, Copy, EnvSource
 from .in_flight import InFlight, InFlightView
@@ -68,7 +68,7 @@ def vector_of(copies: Sequence[Copy]) -> DummyVecEnv:
     return _Vector([partial(getattr, each, "env") for each in copies])
 
 
-def shielded(plant: VecEnv, guard: Guard, learn: bool) -> VecShieldWrapper:
+def shielded(plant: VecEnv, guard: Guard, learn: Learn) -> VecShieldWrapper:
     return VecShieldWrapper(plant, guard.shield, learn=learn, **guard.options)
 
 

@@ -14,6 +14,7 @@ from safe_gym import SafeGymError, Shield
 
 from ..patches.evaluations import evaluations_in
 from ..patches.saving import extend_saves, save_as
+from .guard import Learn
 from .sb3 import VecShieldWrapper
 from .sources import SHIELD_FILE, shield_bytes, unzipped_shield
 
@@ -25,7 +26,7 @@ def _wrapper_in(env: VecEnv, role: str) -> VecShieldWrapper:
     return wrapper
 
 
-def _share(shield: Shield, wrapper: VecShieldWrapper, learn: bool) -> None:
+def _share(shield: Shield, wrapper: VecShieldWrapper, learn: Learn) -> None:
     if wrapper.shield.system.to_dict() != shield.system.to_dict():
         raise SafeGymError(
             "the shield of training is for another plant than this environment's shield is"
@@ -84,7 +85,10 @@ class ShieldKeeper(BaseCallback):
 
 
 class ShieldLogger(BaseCallback):
-    """Logs rollout/ep_cost_mean and rollout/ep_corrections_mean, in any order of wrappers."""
+    """Logs rollout/ep_cost_mean and rollout/ep_corrections_mean, in any order of wrappers.
+
+    window: the number of episodes in each mean.
+    """
 
     def __init__(self, window: int = 100) -> None:
         super().__init__()

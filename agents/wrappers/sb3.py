@@ -13,7 +13,9 @@ from safe_gym.support.arrays import Array
 
 from . import order
 from .actions import ListedActions
-from .guard import Filtered, Guard, StateMap, own_copy
+from .fleet import Filtered
+from .guard import Guard, Learn
+from .observing import StateMap, own_copy
 from .sources import ShieldSource, resolve_shield
 from .tally import Tally
 from .teacher import were_overwritten
@@ -22,7 +24,15 @@ from .teacher import were_overwritten
 class VecShieldWrapper(VecEnvWrapper):
     """`ShieldWrapper` for all copies at once. Their one shield lives in this process.
 
-    `venv` is an SB3 VecEnv, and the other arguments are those of `ShieldWrapper`.
+    venv: an SB3 VecEnv, in the plant's units.
+    shield: a Shield, a System, or the path of a plant file or a saved shield; by default, the
+        environment's own plant, or the stock file for one of Gymnasium's that can fall.
+    state: maps one copy's observation to the measured states and then the signals; by default as
+        the plant's [environment] has it, or else they are the same.
+    learn: False leaves the shield as it is, for evaluation. "background" learns and certifies in
+        another process, from the first `reset` to `close`, so that no step waits for that.
+    outside: at an uncertified state, "error", or "best-effort" with info["certified"] = False.
+    check_dt: False says that an action is held for the plant's `dt`, whatever `venv` shows.
     """
 
     stepping: Array | None = None  # The copies that an agent's action repeat still steps.
@@ -33,7 +43,7 @@ class VecShieldWrapper(VecEnvWrapper):
         shield: ShieldSource = None,
         *,
         state: StateMap | None = None,
-        learn: bool = True,
+        learn: Learn = True,
         outside: str = "error",
         check_dt: bool = True,
     ) -> None:
@@ -43,10 +53,14 @@ class VecShieldWrapper(VecEnvWrapper):
             Guard(resolve_shield(shield, venv, self._ask), state, learn, outside, check_dt)
         )
 
-    def use(self, shield: Shield, learn: bool) -> None:
-        """Change the shield. Reset after calling it."""
+    def use(self, shield: Shield, learn: Learn) -> None:
+        """Change the shield. Reset after calling it.
+
+        shield: the new one, of the same plant.
+        learn: as for a new wrapper.
+        """
         old = self.guard
-        old.teacher.finish()
+        old.close()
         self._attach(Guard(shield, old.own_state_map, learn, old.outside, old.check_dt))
 
     def _attach(self, guard: Guard) -> None:
@@ -97,8 +111,10 @@ class VecShieldWrapper(VecEnvWrapper):
         return own_copy(observations)
 
     def close(self) -> None:
-        super().close()
-        self.guard.teacher.finish()
+        try:
+            super().close()
+        finally:
+            self.guard.close()
 
     def step_async(self, actions: Array) -> None:
         if self._states is None:

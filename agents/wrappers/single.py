@@ -13,7 +13,8 @@ from safe_gym.pilot import EVERY
 from safe_gym.support.arrays import Array
 
 from . import order
-from .guard import Guard, StateMap, own_copy
+from .guard import Guard, Learn
+from .observing import StateMap, own_copy
 from .sources import ShieldSource, resolve_shield
 from .tally import Tally
 
@@ -30,7 +31,8 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
         environment's own plant, or the stock file for one of Gymnasium's that can fall.
     state: maps an observation to the measured states and then the signals; by default as the
         plant's [environment] has it, or else they are the same.
-    learn: False leaves the shield as it is, for evaluation.
+    learn: False leaves the shield as it is, for evaluation. "background" learns and certifies in
+        another process, from the first `reset` to `close`, so that no step waits for that.
     outside: at an uncertified state, "error", or "best-effort" with info["certified"] = False.
     check_dt: False says that an action is held for the plant's `dt`, whatever `env` shows.
     """
@@ -41,7 +43,7 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
         shield: ShieldSource = None,
         *,
         state: StateMap | None = None,
-        learn: bool = True,
+        learn: Learn = True,
         outside: str = "error",
         check_dt: bool = True,
     ) -> None:
@@ -102,8 +104,10 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
         return own_copy(observation), info
 
     def close(self) -> None:
-        super().close()
-        self.guard.teacher.finish()
+        try:
+            super().close()
+        finally:
+            self.guard.close()
 
     def action_masks(self) -> Array:
         """The discrete actions that would pass untouched, for MaskablePPO."""
@@ -142,5 +146,5 @@ class ShieldWrapper(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
         elif measurement is not None:  # Past its end, any environment may jump to a new start.
             self.guard.record(EVERY, before, filtered.inputs, None, measurement)
         else:
-            self.guard.teacher.note_jump(EVERY)
+            self.guard.note_jump(EVERY)
         return own_copy(observation), reward, terminated, truncated, info

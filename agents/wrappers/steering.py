@@ -1,9 +1,11 @@
 """Steers on the best guess of the model. It proves nothing: it only proposes actions."""
 
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 import numpy as np
+import scipy
 
 from safe_gym import Certificate, Shield
 from safe_gym.expressions.formula import evaluate
@@ -54,17 +56,31 @@ def steer(
 class Homing:
     """Outside the certified set, heads for its nearest part."""
 
+    _is_lasting = False
+
     def __init__(self) -> None:
         self._seen: Certificate | None = None
         self._tree: Any = None
 
-    def __call__(self, shield: Shield, reading: Array, pending: Array) -> Array:
-        from scipy.spatial import KDTree  # Slow to import, and seldom needed.
+    def warm_up(self, shield: Shield, is_lasting: bool) -> None:
+        """Listing a set's points can take seconds. If `is_lasting`, today's serve from now on."""
+        import_module("scipy.spatial")
+        stiffness(shield.system)
+        shield.certificate.bounds(shield.system.state_box.mean(axis=1))
+        if is_lasting:
+            self._follow(shield)
+        self._is_lasting = is_lasting
 
+    def _follow(self, shield: Shield) -> None:
         certificate, sizes = shield.certificate, np.ptp(shield.system.observation_box, axis=1)
         if certificate is not self._seen:
             certificate.require_nonempty()
-            self._seen, self._tree = certificate, KDTree(certificate.points() / sizes)
+            self._seen, self._tree = certificate, scipy.spatial.KDTree(certificate.points() / sizes)
+
+    def __call__(self, shield: Shield, reading: Array, pending: Array) -> Array:
+        sizes = np.ptp(shield.system.observation_box, axis=1)
+        if not self._is_lasting:
+            self._follow(shield)
 
         def distance(readings: Array) -> Array:
             return np.asarray(self._tree.query(readings / sizes, eps=0.1)[0])

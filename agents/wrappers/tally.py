@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .guard import Filtered
+from .fleet import Filtered
 
 
 class Tally:

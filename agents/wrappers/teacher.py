@@ -24,6 +24,8 @@ _FEWEST_TO_JUDGE = 256  # Transitions. A new agent may well stay at rest, or at 
 
 
 class Teacher:
+    """While its shield learns in the background, it leaves each call to its twin there."""
+
     def __init__(self, shield: Shield, copies: int) -> None:
         system = shield.system
         self._streams, self._copies = replay.new_streams(copies, system), np.arange(copies)
@@ -58,13 +60,21 @@ class Teacher:
         if self._averages and not self._are_averaged:
             self._are_averaged = [np.zeros(self._waiting_count, bool)]
 
+    @property
+    def has_work(self) -> bool:
+        return self._has_work
+
     def note_jump(self, rows: Any) -> None:
         """These copies' next steps do not continue their last."""
+        if self._shield.put_off(self, "note_jump", rows):
+            return
         self._episodes[rows] += 1
         self._is_reset[rows] = False
 
     def note_reset(self, rows: Any) -> None:
         """These copies' next steps begin episodes."""
+        if self._shield.put_off(self, "note_reset", rows):
+            return
         self._episodes[rows] += 1
         self._is_reset[rows] = True
 
@@ -76,6 +86,8 @@ class Teacher:
         The states are observations, and the inputs those that were issued.
         Give every step that was taken, however it ended: an average must account for each.
         """
+        if self._shield.put_off(self, "record", rows, states, inputs, next_states, measurements):
+            return
         try:
             self._record(rows, states, inputs, next_states, measurements)
         except BaseException:  # The next step then follows none that was kept.
@@ -149,6 +161,8 @@ class Teacher:
     def end_episodes(self) -> None:
         """Bring the shield up to date, while that is cheap or each episode still teaches much."""
         shield = self._shield
+        if shield.put_off(self, "end_episodes"):
+            return
         if self._waiting and (
             shield.samples < _EARLY_SAMPLES or structure(shield.system).is_direct
         ):
@@ -156,10 +170,15 @@ class Teacher:
 
     def finish(self) -> None:
         """`flush`, for a wrapper that ends: an error now would only hide the user's own."""
-        if self._waiting and structure(self._shield.system).is_measurable:
+        if self._has_work and structure(self._shield.system).is_measurable:
             self.flush()
 
     def flush(self) -> None:
+        if self._waiting or self._shield.link is not None:
+            with self._shield.lock:  # That brings this teacher's own state home too.
+                self._flush()
+
+    def _flush(self) -> None:
         if not self._waiting:
             return
         waiting, self._waiting, self._waiting_count = self._waiting, [], 0

@@ -13,7 +13,9 @@ from safe_gym.pilot import EVERY
 from safe_gym.support.arrays import Array, require_same_length
 
 from . import order
-from .guard import Filtered, Guard, StateMap, own_copy
+from .fleet import Filtered
+from .guard import Guard, Learn
+from .observing import StateMap, own_copy
 from .sources import ShieldSource, resolve_shield
 from .tally import Tally
 from .teacher import were_overwritten
@@ -22,7 +24,15 @@ from .teacher import were_overwritten
 class VectorShieldWrapper(VectorWrapper):
     """`ShieldWrapper` for all copies at once, in any autoreset mode. They share one shield.
 
-    `env` is a Gymnasium vector, and the other arguments are those of `ShieldWrapper`.
+    env: a Gymnasium vector, in the plant's units.
+    shield: a Shield, a System, or the path of a plant file or a saved shield; by default, the
+        environment's own plant, or the stock file for one of Gymnasium's that can fall.
+    state: maps one copy's observation to the measured states and then the signals; by default as
+        the plant's [environment] has it, or else they are the same.
+    learn: False leaves the shield as it is, for evaluation. "background" learns and certifies in
+        another process, from the first `reset` to `close`, so that no step waits for that.
+    outside: at an uncertified state, "error", or "best-effort" with info["certified"] = False.
+    check_dt: False says that an action is held for the plant's `dt`, whatever `env` shows.
     """
 
     def __init__(
@@ -31,7 +41,7 @@ class VectorShieldWrapper(VectorWrapper):
         shield: ShieldSource = None,
         *,
         state: StateMap | None = None,
-        learn: bool = True,
+        learn: Learn = True,
         outside: str = "error",
         check_dt: bool = True,
     ) -> None:
@@ -168,8 +178,10 @@ class VectorShieldWrapper(VectorWrapper):
         return own_copy(observations), rewards, terminated, truncated, info
 
     def close(self, **options: Any) -> None:
-        super().close(**options)
-        self._guard.teacher.finish()
+        try:
+            super().close(**options)
+        finally:
+            self._guard.close()
 
     def _learn(
         self,

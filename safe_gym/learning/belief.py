@@ -45,6 +45,7 @@ class Belief:
     # Of the steps that the user has had no tally of, until a complaint is made. It is not saved.
     _unreported: Usage | None = Usage.of()
     was_moving = False  # Whether the reading changed in the last of the user's own steps.
+    link: Any = None  # To the process that has these data, while it learns in the background.
 
     def __init__(
         self, system: System, delta: float, rule: BandRule, stored: Mapping[str, Array] = {}
@@ -109,6 +110,10 @@ class Belief:
         """Keep these measurements, which the caller gives up."""
         self._measurements.add(batch)
         self.count, self.revision = self.count + len(batch.states), self.revision + 1
+
+    def absorb(self) -> None:
+        """Take in the measurements that wait for a batch."""
+        self._measurements.absorb()
 
     def add_steps(
         self, steps: Observed | Steps, origin: replay.Origin | None, is_counted: bool, lend: Lender

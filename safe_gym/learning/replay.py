@@ -212,3 +212,11 @@ class Screen:
         if rests and origin is None:
             warnings.warn(WARNING, stacklevel=1)
         return kept
+
+
+def warm_up(system: System) -> None:
+    """Compile the kernels, on a screen that is thrown away."""
+    samples, origin = np.zeros((2, 2)), (new_streams(2, system), np.arange(2))
+    for copies in (1, 2):  # One stream of many lies in memory as a whole array does not.
+        own = origin[0][:copies], origin[1] % copies
+        Screen(system, {}).fresh(0, samples, np.full(2, np.nan), np.zeros(2, bool), own)

@@ -108,6 +108,14 @@ class CertifiedSet(ABC):
         observation the last proof rules out, and return how many there are.
         """
 
+    @abstractmethod
+    def warm_up(self) -> None:
+        """Compile, and work out, all that a pilot's step may need."""
+
+    @abstractmethod
+    def warm_up_certifying(self, problem: Problem) -> None:
+        """Compile and import all that the next `certify` may need."""
+
     def pending(self, memory: Array) -> Array:
         """For each row of a memory, the past actions that `System.pending` lists."""
         return np.empty((len(memory), 0))

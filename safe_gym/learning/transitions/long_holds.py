@@ -60,6 +60,9 @@ class Integrator(Protocol):
 
     def __call__(self, holds: Holds, substeps: int) -> Ends: ...
 
+    def warm_up(self) -> None:
+        """Compile whatever it needs."""
+
     def from_box(
         self, middle: Array, radius: Array, given: Array, is_slowed: Array, substeps: int
     ) -> Hold | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +23,7 @@ from .diagnosis import GridDiagnosis
 from .fixed_point import NO_CORE, Witnesses
 from .scratch import new_scratch
 from .solve import Solution, grid_for, no_witnesses, solve
+from .warm_up import stand_in
 
 
 class GridSet(CertifiedSet):
@@ -135,6 +136,15 @@ class GridSet(CertifiedSet):
             return 0
         return self._project_each(states, actions, lost)
 
+    def warm_up(self) -> None:
+        states, actions = np.empty((0, len(self._grid.shape))), np.empty((0, self._boxes.shape[1]))
+        self.contains(states)
+        self._detour_legs.find(states)
+        self.steer(states, actions, np.empty((0, self.memory_width)), np.empty(0, bool))
+
+    def warm_up_certifying(self, problem: Problem) -> None:
+        _certify_stand_in(type(self), len(self._grid.shape) > 1, bool(self.memory_width))
+
     def _project_each(self, states: Array, actions: Array, lost: Array) -> int:
         """Where some states lie outside the cells."""
         inside = self._grid.read(self._certified, states)
@@ -171,6 +181,11 @@ class GridSet(CertifiedSet):
     def diagnosis(self, problem: Problem) -> GridDiagnosis:
         alive = self._witnesses.alive.reshape(self._grid.shape)
         return GridDiagnosis(problem, self._grid, alive, self._certified)
+
+
+@cache
+def _certify_stand_in(kind: type[GridSet], is_planar: bool, has_sensors: bool) -> None:
+    kind.certify(stand_in(is_planar, has_sensors)).warm_up()
 
 
 def _new_legs(grid: Grid, solution: Solution, old: Witnesses) -> Array:

@@ -148,6 +148,10 @@ class TubeIntegrator:
     def _for_runs(self) -> _Bench:
         return _Bench(self._system, True)
 
+    def warm_up(self) -> None:
+        """Compile the kernel."""
+        self._for_holds.verdict(self._for_holds.model)
+
     def from_box(
         self, middle: Array, radius: Array, given: Array, is_slowed: Array, substeps: int
     ) -> Hold | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from importlib import import_module
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -153,6 +154,18 @@ class TubeSet(CertifiedSet):
                 given[:] = used
         lost[:] = checks < 0
         return int(np.count_nonzero(lost))
+
+    def warm_up(self) -> None:
+        sizes = len(self._system.observation_names), len(self._system.input_names)
+        states, actions, memory = (np.empty((0, size)) for size in (*sizes, self.memory_width))
+        self.steer(states, actions, memory, np.empty(0, bool))
+
+    def warm_up_certifying(self, problem: Problem) -> None:
+        """The proof's kernels made these havens, or proved them as they were loaded."""
+        for name in ("optimize", "special"):
+            import_module(f"scipy.{name}")
+        for destination in self._planners[0].destinations[:1]:
+            next(destination.anchors(), None)
 
     def _table(self, memory: Array) -> Array:
         return np.reshape(memory, (*memory.shape[:-1], *self._shape))
