@@ -12,6 +12,7 @@ STUDIES = (
     "tuning",
     "comparisons",
     "standing_alone",
+    "boat_alone",
     "grid_plants",
     "unicycle",
     "rover",
@@ -28,6 +29,7 @@ STUDIES = (
     "runs",
     "predictive",
     "tube_costs",
+    "lateness",
 )
 PICTURES = ("pictures", "animation")  # These write into docs/.
 NAMES = SPEED + STUDIES + PICTURES
