@@ -95,7 +95,8 @@ class _Unpacker(pickle.Unpickler):
     def persistent_load(self, identity: tuple[int, type]) -> Any:
         key, kind = identity
         if key not in self._twins.by_key:
-            self._twins.add(twin := object.__new__(kind), key)
+            twin: object = object.__new__(kind)
+            self._twins.add(twin, key)
             if isinstance(twin, Belief):
                 twin.lock = Lock()
         return self._twins.by_key[key]

@@ -48,7 +48,8 @@ def _may_have_long_holds(system: System) -> bool:
         return False
     random, held = np.random.default_rng(0), np.concatenate([system.input_box, system.signal_box])
     states, actions = (
-        random.uniform(*box.T, (_PROBES, len(box))) for box in (system.state_box, held)
+        random.uniform(box[:, 0], box[:, 1], (_PROBES, len(box)))
+        for box in (system.state_box, held)
     )
     error = np.zeros(len(system.state_box) + len(held))
     review = regressors.under_prior(system, Steps.apart(states, actions, states, error))[1]
