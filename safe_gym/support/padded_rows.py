@@ -18,6 +18,7 @@ from .simd import (
 )
 
 _GROUP = 48 // LANES * LANES  # Weights whose flags fit in one integer.
+_PIECE = 8 * LANES
 
 
 def padded_size(count: int) -> int:
@@ -58,6 +59,40 @@ def combine(out: Array, weights: Array, rows: Array, count: int, width: int) -> 
             store(out, at, result)
             sizes = multiply_add(repeat(1.0), magnitude(result), sizes)
     return float(total(sizes))
+
+
+@compiled_part
+def multiply(
+    out: Array, sizes: Array, weights: Array, rows: Array, shape: tuple[int, int, int, int]
+) -> None:
+    """`combine` for several rows of weights, a piece of `rows` at a time so that it stays cached.
+
+    `shape` has the number of results, `count`, `width`, and the first of `rows` that is 0 past its
+    first `count` columns.
+    """
+    (results, count, width, short), stride = shape, rows.shape[1]
+    for i in range(results):
+        sizes[i] = combine(out[i], weights[i], rows, count, width) if count > _GROUP else 0.0
+    for first in range(0, width if count <= _GROUP else 0, _PIECE):
+        for i in range(0, results, 2):
+            j, used, ours, theirs = min(i + 1, results - 1), 0, repeat(0.0), repeat(0.0)
+            upper, lower = weights[i], weights[j]
+            for at in range(0, count, LANES):
+                used |= (nonzero_bits(load(upper, at)) | nonzero_bits(load(lower, at))) << at
+            for at in range(first, min(first + _PIECE, width), LANES):
+                result, other = repeat(0.0), repeat(0.0)
+                left = used & (1 << (count if at < count else short)) - 1
+                while left:
+                    row = lowest_bit(left)
+                    left, line = left & (left - 1), load(rows, row * stride + at)
+                    result = multiply_add(repeat(upper[row]), line, result)
+                    other = multiply_add(repeat(lower[row]), line, other)
+                store(out[i], at, result)
+                store(out[j], at, other)
+                ours = multiply_add(repeat(1.0), magnitude(result), ours)
+                theirs = multiply_add(repeat(1.0), magnitude(other), theirs)
+            sizes[i] += total(ours)
+            sizes[j] += total(theirs) * (j > i)
 
 
 @inlined_part

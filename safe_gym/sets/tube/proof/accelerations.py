@@ -11,6 +11,7 @@ from ....support.padded_rows import add_sizes, blend, combine, copy, dot, fill, 
 from . import margins
 from .model import Model
 from .workspace import Workspace
+from .zonotope import map_generators
 
 
 @compiled_part
@@ -57,9 +58,10 @@ def _solve_along_the_axes(model: Model, work: Workspace, values: Array, supports
             slopes[index] = -adjoints[index, i]
         size += weigh(slopes, tube.reach, model.carried) + error
         values[i], tube.kicks[i] = value, error + margins.ROUNDING * size + margins.TINY
-        supports[i] = combine(work.moved[0], slopes, work.generators, model.carried, tube.columns)
-        travel = weigh(slopes, tube.travel, model.carried)
-        tube.need[i] = abs(value) + supports[i] + travel + tube.kicks[i]
+    map_generators(model, work, work.matrices[0], n, supports)
+    for i in range(n):
+        travel = weigh(work.matrices[0, i], tube.travel, model.carried)
+        tube.need[i] = abs(values[i]) + supports[i] + travel + tube.kicks[i]
 
 
 @compiled_part

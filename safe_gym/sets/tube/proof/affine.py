@@ -4,11 +4,12 @@ import math
 
 from ....support.jit import compiled_part, inlined_part
 from ....support.padded_rows import blend, combine, weigh
-from . import margins
+from . import margins, tape
 from .lines import fit, spread
 from .model import Model, Variable
 from .records import Form, Tube
 from .tables import look_up
+from .tape import Operation
 from .workspace import Workspace
 
 
@@ -43,6 +44,24 @@ def _enclose_acceleration(model: Model, work: Workspace, tube: Tube, joint: int)
     out.low, out.high = out.value - out.linear - out.error, out.value + out.linear + out.error
 
 
+@inlined_part
+def _enclose_plainly(step: Operation, x: Form, y: Form, out: Form) -> None:
+    """A sum or a product in inverse dynamics, where intervals would cost time and add nothing.
+
+    What is not finite here reaches a result, or else has no effect.
+    """
+    p, q, value, bend = step.a, step.b, step.a * x.value + step.b * y.value + step.c, 0.0
+    if step.kind == tape.PRODUCT:
+        p, q, value = y.value, x.value, x.value * y.value
+        bend = margins.PRODUCT_BEND * (x.linear + x.error) * (y.linear + y.error)
+    gross, linear = abs(p) * x.gross + abs(q) * y.gross, abs(p) * x.linear + abs(q) * y.linear
+    error = margins.OPERAND_ERRORS * (abs(p) * x.error + abs(q) * y.error) + bend
+    size = abs(value) + abs(p * x.value) + abs(q * y.value) + gross + error
+    rounding = margins.ROUNDING * size + margins.TINY
+    out.value, out.by_left, out.by_right, out.bend, out.rounding = value, p, q, bend, rounding
+    out.gross, out.linear, out.error = gross, linear, error + rounding
+
+
 @compiled_part
 def enclose(model: Model, work: Workspace, tube: Tube) -> bool:
     """Bound every node, for all that is within `tube.travel` of the tube, moved to its `point`.
@@ -71,12 +90,25 @@ def enclose(model: Model, work: Workspace, tube: Tube) -> bool:
             return False
     for joint in range(model.joints):
         _enclose_acceleration(model, work, tube, joint)
-    width = model.carried + model.joints
+    width, plain = (
+        model.carried + model.joints,
+        model.first_rate - model.joints if model.joints else 0,
+    )
     for index in range(len(model.variables) + model.joints, len(model.tape)):
         step, form, gradient = model.tape[index], forms[index], gradients[index]
         x, y = forms[step.left], forms[step.right]
-        fit(step, x, y, form)
         left, right = gradients[step.left], gradients[step.right]
+        if index < plain and step.kind <= tape.PRODUCT:
+            _enclose_plainly(step, x, y, form)
+            blend(gradient, form.by_left, left, form.by_right, right, width)
+            if step.is_boxed:
+                form.linear = min(
+                    form.linear, margins.BOXED_SUM * weigh(gradient, tube.reach, width)
+                )
+            form.low = form.value - form.linear - form.error
+            form.high = form.value + form.linear + form.error
+            continue
+        fit(step, x, y, form)
         blend(gradient, form.by_left, left, form.by_right, right, width)
         p, q = abs(form.by_left), abs(form.by_right)
         gross, linear = p * x.gross + q * y.gross, p * x.linear + q * y.linear

@@ -11,7 +11,7 @@ from .affine import enclose
 from .cancellation import tighten
 from .model import Model
 from .workspace import TRACED_STEPS, Workspace
-from .zonotope import add_columns, make_room
+from .zonotope import add_columns, make_room, map_generators
 
 _ATTEMPTS, _MISSES = 24, 4
 _WORTHWHILE, _PAUSE = 0.95, 4  # Where cancelling leaves more of each error, substeps go without.
@@ -60,7 +60,7 @@ def _bound_substep(model: Model, work: Workspace, change: Array, tick: float, ti
     tube, misses, is_guessed = work.tubes[0], 0, False
     for _ in range(_ATTEMPTS):
         if not is_guessed:
-            guesses.guess(model, work, ticks * tick)
+            ticks = -(-ticks // guesses.guess(model, work, ticks * tick))
         asked, is_guessed = ticks, enclose(model, work, tube)
         if not is_guessed:
             guesses.forget(model, work)
@@ -140,11 +140,12 @@ def _move(model: Model, work: Workspace, transition: Array, merges: bool, kicks:
         work.tubes[0].columns,
     )
     for i in range(n):
-        before = abs(tube.centre[i]) + tube.radius[i]
         transition[i, i] += 1.0
-        tube.radius[i] = combine(work.moved[i], transition[i], generators, model.carried, width)
+        tube.remainder[i] += margins.ROUNDING * (abs(tube.centre[i]) + tube.radius[i])
+    map_generators(model, work, transition, n, tube.radius)
+    for i in range(n):
         tube.centre[i] += transition[i, model.carried]
-        tube.remainder[i] += margins.ROUNDING * (before + abs(tube.centre[i]) + tube.radius[i])
+        tube.remainder[i] += margins.ROUNDING * (abs(tube.centre[i]) + tube.radius[i])
     column = width - n if merges else add_columns(generators, tube, kicks + n) + kicks
     for i in range(n):
         copy(generators[i], work.moved[i], width)

@@ -16,11 +16,13 @@ from .model import Model
 from .series import bound_wander
 from .tables import look_up
 from .workspace import Workspace
+from .zonotope import map_generators
 
 STIFF = 0.7  # A substep times the stiffness, past which the series is not used.
 _BULGE_OF_RANGE, _BULGE_OF_RADIUS = 0.06, 1.2  # What a substep may have.
 _ESTIMATES = 2
 _MORE_LEEWAY = 1.06
+_STRIDE, _WIDEST, _MOST_PARTS = 0.3, 0.35, 8  # The first two are shares of a joint's top speed.
 
 
 @inlined_part
@@ -142,10 +144,8 @@ def _guess_slopes(model: Model, work: Workspace) -> None:
                 along[i, index] = -weighted[i]
         else:
             add_sizes(jumps, jumps, model.variables[index].scale, weighted, n)
+    map_generators(model, work, along, n, tube.need)
     for i in range(n):
-        tube.need[i] = combine(
-            work.moved[0], along[i], work.generators, model.carried, tube.columns
-        )
         tube.kicks[i] = max(1.15 * tube.kicks[i], 1.3 * jumps[i] + 0.3 * tube.need[i])
     for j in range(n):
         rate = work.forms[first + j]
@@ -168,18 +168,42 @@ def _guess_leeway(model: Model, work: Workspace, more: float) -> None:
 
 
 @inlined_part
-def guess(model: Model, work: Workspace, h: float) -> None:
-    """Choose the tube's `point` and `travel`, from the rates here and the last substep's slopes."""
+def _parts(model: Model, work: Workspace, h: float) -> int:
+    """A robot's errors grow as the square of how much its speeds change in a substep."""
+    tube, change = work.tubes[0], 0.0
+    for joint in range(model.joints if h * tube.stiffness <= STIFF else 0):
+        scale = model.variables[model.joints + joint].scale
+        change = max(change, h * abs(tube.acceleration[joint]) / scale)
+    return int(min(change / _STRIDE, _MOST_PARTS)) + 1
+
+
+@inlined_part
+def is_hopeless(model: Model, work: Workspace) -> bool:
+    """Whether a robot's tube is so wide that it would only blow up, slowly."""
+    is_wide = False
+    for i in range(model.joints, 2 * model.joints):
+        is_wide |= work.tubes[0].radius[i] > _WIDEST * model.variables[i].scale
+    return is_wide
+
+
+@inlined_part
+def guess(model: Model, work: Workspace, h: float) -> int:
+    """Choose the tube's `point` and `travel`, from the rates here and the last substep's slopes.
+
+    They are for a substep of h divided by the number returned.
+    """
     tube, n, rates = work.tubes[0], model.physical, work.forms[model.first_rate :]
     copy(tube.point, tube.centre, model.carried)
     evaluate(model, work, tube.point, model.first_rate + n)
+    parts = _parts(model, work, h)
+    h /= parts
     is_mild = h * tube.stiffness <= STIFF
     for i in range(n):
         is_mild &= abs(h * rates[i].value) < 4 * model.variables[i].scale
     if not is_mild:
         fill(tube.travel, 0.0, 0, n)
         if not model.joints:
-            return
+            return parts
     for i in range(n if is_mild else 0):
         slopes = work.gradients[model.first_rate + i]
         before = max(rates[i].gross - weigh(slopes, tube.travel, n), 0.0)
@@ -202,6 +226,7 @@ def guess(model: Model, work: Workspace, h: float) -> None:
     for joint in range(model.joints):
         tube.need[joint] += tube.kicks[joint] + weigh(work.matrices[0, joint], tube.travel, n)
     _guess_leeway(model, work, _MORE_LEEWAY)
+    return parts
 
 
 @inlined_part

@@ -72,6 +72,15 @@ def _fit_curve(step: Operation, x: Form, at: float, out: Form) -> None:
 
 
 @inlined_part
+def _fit_square(x: Form, out: Form) -> None:
+    """The line that `_fit_curve` would find, with less work."""
+    middle, half = (x.low + x.high) / 2, (x.high - x.low) / 2
+    out.value = middle * (2 * x.value - middle) + half * half / 2
+    out.by_left, out.bend = 2 * middle, margins.CURVE_BEND * half * half / 2
+    out.low, out.high = max(x.low, -x.high, 0.0) ** 2, max(-x.low, x.high) ** 2
+
+
+@inlined_part
 def _fit_wave(step: Operation, x: Form, out: Form) -> None:
     """By Taylor's theorem it misses its tangent by -value d^2 / 2, within a third-order term."""
     sine, cosine, s = np.sin(x.value), np.cos(x.value), spread(x)
@@ -125,6 +134,8 @@ def fit(step: Operation, x: Form, y: Form, out: Form) -> None:
         out.value, out.bend = x.value * y.value, margins.PRODUCT_BEND * spread(x) * spread(y)
         out.by_left, out.by_right = y.value, x.value
         out.low, out.high = min(p, q, r, s), max(p, q, r, s)
+    elif step.kind == tape.POWER and step.a == 2:
+        _fit_square(x, out)
     elif step.kind == tape.LARGER:
         _fit_larger(x, y, out)
     elif step.kind == tape.CLIP:

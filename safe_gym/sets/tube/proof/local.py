@@ -37,7 +37,7 @@ def _place(model: Model, work: Workspace, proposal: Haven) -> None:
 
 
 @compiled_part
-def establish_at(model: Model, work: Workspace, proposal: Haven, now: Start) -> None:
+def establish_at(model: Model, work: Workspace, proposal: Haven, now: Start) -> bool:
     """Make the workspace's haven this set and law. It is proved if its tube safely returns.
 
     It serves for the rest of the episode of the start `now`.
@@ -45,7 +45,7 @@ def establish_at(model: Model, work: Workspace, proposal: Haven, now: Start) -> 
     haven, start, plan, n = work.haven[0], work.start[1], work.rest[0], model.states
     haven.is_proved = n == model.physical
     if not haven.is_proved:
-        return
+        return False
     _place(model, work, proposal)
     copy(plan.references[0], haven.centre, n)
     plan.holds[0], plan.stages, plan.length = haven.holds, 1, _MOST_RETURN
@@ -53,7 +53,7 @@ def establish_at(model: Model, work: Workspace, proposal: Haven, now: Start) -> 
         plan.actions[0, j] = haven.action[j] = proposal.action[j]
         for i in range(n):
             plan.gain[j, i] = haven.gain[j, i] = proposal.gain[j, i]
-    start.age, start.has_signals = now.age, now.has_signals
+    start.age, start.has_signals, start.is_hurried = now.age, now.has_signals, now.is_hurried
     start.lead = margins.SIGNAL_IN_A_LOCAL_HAVEN * (model.horizon - now.age)
     for k in range(model.signals):  # Its own run bears all that they can be from now on.
         start.signals[k] = now.signals[k]
@@ -66,3 +66,4 @@ def establish_at(model: Model, work: Workspace, proposal: Haven, now: Start) -> 
         origin = haven.centre[i] if i < n else 0.0
         pad = margins.ROUNDING * max(-tube.least[i], tube.most[i])
         haven.below[i], haven.above[i] = tube.least[i] - origin - pad, tube.most[i] - origin + pad
+    return haven.is_proved

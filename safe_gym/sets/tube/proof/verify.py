@@ -80,9 +80,10 @@ def hold(model: Model, work: Workspace, knot: Knot, done: int, holds: int, whole
     total = left = parts * longest
     tick, ticks, is_safe = holds * model.dt / total, longest, True
     for count in range(max(_MOST_SUBSTEPS, parts)):
-        ticks = flow(
-            model, work, tick, min(ticks, left), count >= _UNMERGED and count % _MERGED > 0
-        )
+        if tube.is_hurried and guesses.is_hopeless(model, work):
+            break
+        merges = count >= (_MERGED if model.joints else _UNMERGED) and count % _MERGED > 0
+        ticks = flow(model, work, tick, min(ticks, left), merges)
         if not ticks:
             break
         left, ticks = left - ticks, min(2 * ticks, longest)

@@ -4,7 +4,7 @@ import math
 
 from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
-from ....support.padded_rows import fill, padded
+from ....support.padded_rows import fill, multiply, padded
 from . import margins
 from .model import Model
 from .records import Start, Tube
@@ -29,6 +29,13 @@ def radius_of(row: Array, columns: int) -> float:
     for column in range(columns):
         total += abs(row[column])
     return total * (1 + margins.ROUNDING)
+
+
+@inlined_part
+def map_generators(model: Model, work: Workspace, weights: Array, count: int, sizes: Array) -> None:
+    """Make `work.moved` so many rows of weights times the generators. `sizes` gets their radii."""
+    shape = count, model.carried, work.tubes[0].columns, model.states + model.inputs
+    multiply(work.moved, sizes, weights, work.generators, shape)
 
 
 @inlined_part

@@ -9,6 +9,7 @@ from ..proof.guesses import choose_axes, evaluate
 from ..proof.local import establish_at
 from ..proof.model import Model, gap
 from ..proof.records import MAX_STAGES, Haven
+from ..proof.terminal import is_within_walls
 from ..proof.workspace import Workspace
 from .records import ENVELOPE, Approach, Desk
 from .rollout import first_point, simulate_stage
@@ -116,6 +117,14 @@ def _is_still(model: Model, point: Array) -> bool:
 
 
 @inlined_part
+def _is_past_a_wall(model: Model, point: Array) -> bool:
+    is_past = False
+    for i in range(model.physical):
+        is_past |= not is_within_walls(model.variables[i], point[i], point[i])
+    return is_past
+
+
+@inlined_part
 def _write_stage(model: Model, desk: Desk, k: int, point: Array) -> None:
     plan, n = desk.plans[0], model.states
     for i in range(n):
@@ -184,14 +193,14 @@ def _propose(
 @compiled_part
 def roll_to_rest(
     model: Model, work: Workspace, desk: Desk, shape: Haven, approach: Approach, stages: int
-) -> int:
+) -> tuple[int, bool]:
     """Follow the guide and then brake, and try to prove the workspace's haven at the stop.
 
-    Returns the stages until then. The plan waits there for `SETTLING` more, if it is proved.
+    Returns the stages until then, and whether it did. If so the plan waits for `SETTLING` more.
     """
     n, plan, point, span = model.states, desk.plans[0], desk.scratch[4], model.dt * approach.holds
     first_point(model, work, point)
-    moving = 0
+    moving, is_doomed = 0, False
     while moving < min(stages, MAX_STAGES - SETTLING):
         if moving and math.isnan(desk.guide[moving, n]) and _is_still(model, point):
             break
@@ -201,6 +210,7 @@ def roll_to_rest(
         _choose(model, desk, approach, point, moving)
         _write_stage(model, desk, moving, point)
         simulate_stage(model, work, desk, approach, point, moving)
+        is_doomed |= _is_past_a_wall(model, point)
         moving += 1
     fill(plan.lean, 0.0, 0, n)
     for i in range(model.joints, n):
@@ -209,13 +219,16 @@ def roll_to_rest(
     for u in range(model.inputs):
         point[n + u] = desk.torques[_BALANCE, 0, u]
     _propose(model, work, desk, shape, approach, point)
+    evaluate(model, work, point, len(model.tape))
+    for index in range(model.constraints):
+        is_doomed |= work.forms[len(model.tape) - model.has_goal - 1 - index].value < 0
     for k in range(moving, moving + SETTLING):
         _write_stage(model, desk, k, point)
     for i in range(n):  # About half of the way is gone by then.
         point[i] = plan.references[(moving + 2) // 3, i]
     _linearise(model, work, desk, point, span)
     _in_torques(model, desk, approach.gain, plan.gain)
-    establish_at(model, work, desk.havens[0], work.start[0])
-    plan.stages = plan.length = moving + (SETTLING if work.haven[0].is_proved else 1)
+    is_proved = not is_doomed and establish_at(model, work, desk.havens[0], work.start[0])
+    plan.stages = plan.length = moving + (SETTLING if is_proved else 1)
     plan.given = 1
-    return moving
+    return moving, is_proved

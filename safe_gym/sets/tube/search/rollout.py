@@ -17,7 +17,7 @@ from ..proof.workspace import TRACED_STEPS, Workspace
 from ..proof.zonotope import begin, middle_of
 from .records import OF_THE_PACE, Approach, Desk
 
-_WILD_STATE, _WILD_INPUT = 0.4, 0.7  # Shares of half a range.
+_WILD_STATE, _WILD_SPEED, _WILD_INPUT = 0.4, 0.1, 0.7  # Shares of half a range.
 _MORE_ROOM = 1.05
 
 
@@ -198,7 +198,8 @@ def _tame(model: Model, work: Workspace, stage: int) -> None:
         variable = model.variables[i]
         is_held = variable.turn or (variable.is_closed_below and variable.is_closed_above)
         if i < model.physical and not is_held:
-            is_wild |= tube.radius[i] > _WILD_STATE * variable.scale
+            share = _WILD_SPEED if model.joints <= i < 2 * model.joints else _WILD_STATE
+            is_wild |= tube.radius[i] > share * variable.scale
         elif i >= model.states and not variable.values:
             is_wild |= knot.radius[i] > _WILD_INPUT * variable.scale
     if is_wild:

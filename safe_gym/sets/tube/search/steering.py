@@ -20,6 +20,7 @@ from .optimiser import apply_change, linearise
 from .programme import solve
 from .records import Approach, Desk
 from .rollout import follow_on, guide_to_rest, roll_out, room_for
+from .speed_limits import limit_speeds
 
 # From a state alone.
 _HAVENS_TRIED = 2
@@ -85,8 +86,10 @@ def _try(
     if not haven.is_local:
         roll_out(model, work, desk, haven, approach, stages)
         return adopt(model, work, reading, plan, haven, memory)
-    moving = roll_to_rest(model, work, desk, haven, approach, stages)
-    verdict, followed = adopt(model, work, reading, plan, work.haven[0], memory)
+    moving, is_proved = roll_to_rest(model, work, desk, haven, approach, stages)
+    verdict, followed = adopt(
+        model, work, reading, plan, work.haven[0] if is_proved else haven, memory
+    )
     plan.stages = max(moving + 1, followed)  # Its wait needs no mending.
     return verdict, followed
 
@@ -232,6 +235,8 @@ def replan(
         )
     home = _nearest(model, work, havens, memory[int(memory[COUNTERS, LENGTH])], -1)
     near = _nearest(model, work, havens, start.centre, -1)
+    if havens[home].is_local:
+        limit_speeds(model, work, desk, wish)
     is_moving = near != home and memory[COUNTERS, AGE] % _MOVE_EVERY == 0
     if memory[COUNTERS, POSITION] > 1:  # The last step found no plan of the usual length.
         stages = min(2 * stages, MAX_STAGES)
