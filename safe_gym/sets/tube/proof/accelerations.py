@@ -8,29 +8,46 @@ by its effect on e.
 from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
 from ....support.padded_rows import add_sizes, blend, combine, copy, dot, fill, weigh
+from ....support.simd import LANES, load, magnitude, multiply_add, repeat, store
 from . import margins
 from .model import Model
+from .records import Tube
 from .workspace import Workspace
-from .zonotope import map_generators
+from .zonotope import map_generators, over_travel
 
 
 @compiled_part
 def sweep_back(model: Model, work: Workspace, weights: Array, errors: Array) -> None:
-    """Give each node its slope in the sums of the residuals that have these `weights`.
+    """Give each variable its slope in the sums of the residuals that have these `weights`.
 
     `weights` has a row for each residual. `errors` gets what the nodes' lines miss of each sum.
     """
-    adjoints, n, first = work.adjoints, model.joints, model.first_rate - model.joints
-    for index in range(first):
+    adjoints, n, stride = work.adjoints, model.joints, work.adjoints.shape[1]
+    first = len(model.variables) + n
+    for index in range(first):  # Each later row is cleared as it is read.
         fill(adjoints[index], 0.0, 0, n)
     for joint in range(n):
-        copy(adjoints[first + joint], weights[joint], n)
-    fill(errors, 0.0, 0, n)
-    for index in range(model.first_rate - 1, len(model.variables) + n - 1, -1):
-        step, form, row = model.tape[index], work.forms[index], adjoints[index]
-        add_sizes(errors, errors, margins.WEIGHTED_BEND * form.bend + 2 * form.rounding, row, n)
-        blend(adjoints[step.left], 1.0, adjoints[step.left], form.by_left, row, n)
-        blend(adjoints[step.right], 1.0, adjoints[step.right], form.by_right, row, n)
+        copy(adjoints[model.first_rate - n + joint], weights[joint], n)
+    for at in range(0, n, LANES):
+        missed = repeat(0.0)
+        for index in range(model.first_rate - 1, first - 1, -1):
+            step, form, row = (
+                model.tape[index],
+                work.forms[index],
+                load(adjoints, index * stride + at),
+            )
+            store(adjoints, index * stride + at, repeat(0.0))
+            own = margins.WEIGHTED_BEND * form.bend + 2 * form.rounding
+            missed = multiply_add(repeat(own), magnitude(row), missed)
+            left, right = step.left * stride + at, step.right * stride + at
+            store(adjoints, left, multiply_add(repeat(form.by_left), row, load(adjoints, left)))
+            store(adjoints, right, multiply_add(repeat(form.by_right), row, load(adjoints, right)))
+        store(errors, at, missed)
+
+
+@compiled_part
+def _gross(model: Model, tube: Tube, slopes: Array) -> float:
+    return weigh(slopes, tube.radius, model.carried) + weigh(slopes, tube.travel, model.carried)
 
 
 @inlined_part
@@ -56,11 +73,11 @@ def _solve_along_the_axes(model: Model, work: Workspace, values: Array, supports
         fill(slopes, 0.0, 0, model.carried + 1)
         for index in range(model.carried):
             slopes[index] = -adjoints[index, i]
-        size += weigh(slopes, tube.reach, model.carried) + error
+        size += _gross(model, tube, slopes) + error
         values[i], tube.kicks[i] = value, error + margins.ROUNDING * size + margins.TINY
     map_generators(model, work, work.matrices[0], n, supports)
     for i in range(n):
-        travel = weigh(work.matrices[0, i], tube.travel, model.carried)
+        travel = over_travel(model, tube, work.matrices[0, i])
         tube.need[i] = abs(values[i]) + supports[i] + travel + tube.kicks[i]
 
 
@@ -87,12 +104,12 @@ def solve_accelerations(model: Model, work: Workspace) -> None:
         rate.value = tube.acceleration[j] + dot(axes, values, n)
         rate.support, rate.gross = (
             weigh(axes, supports, n),
-            weigh(slopes, tube.reach, model.carried),
+            _gross(model, tube, slopes),
         )
-        rate.linear = rate.support + weigh(slopes, tube.travel, model.carried)
+        rate.linear = rate.support + over_travel(model, tube, slopes)
         size = abs(tube.acceleration[j]) + weigh(axes, tube.need, n)
         for k in range(n):
-            size += abs(axes[k]) * weigh(work.matrices[0, k], tube.reach, model.carried)
+            size += abs(axes[k]) * _gross(model, tube, work.matrices[0, k])
         rate.error = weigh(axes, tube.kicks, n) + margins.ROUNDING * size + margins.TINY
 
 

@@ -4,7 +4,20 @@ from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
 from . import margins
 from .estimate import start_from_estimate
-from .memory import AGE, COUNTERS, GAINS, GIVEN, HELD, HOLDS, LENGTH, PHASE, POSITION, columns, foot
+from .memory import (
+    AGE,
+    COUNTERS,
+    GAINS,
+    GIVEN,
+    HELD,
+    HOLDS,
+    LENGTH,
+    PHASE,
+    POSITION,
+    columns,
+    first_gain,
+    foot,
+)
 from .model import Model
 from .records import MAX_STAGES, Haven, Plan, Start
 from .verify import LANDED, verify_within_kernels
@@ -51,6 +64,9 @@ def _remember(model: Model, work: Workspace, plan: Plan, stages: int, memory: Ar
             row[radius + i] = (knot.most[i] - knot.least[i]) / 2
         for j in range(model.inputs):
             row[action + j], row[feedback + j] = plan.actions[k, j], knot.radius[n + j]
+            for i in range(n if model.joints else 0):
+                gain = plan.gains[k, j, i] if plan.is_scheduled else plan.gain[j, i]
+                row[first_gain(model) + j * n + i] = gain
     for i in range(n):
         memory[HELD, i] = work.start[0].centre[i]
         for j in range(model.inputs):
@@ -92,6 +108,8 @@ def adopt(
     """
     initial_set(model, memory, reading, haven.holds, work.start[0])
     if not (plan.given >= 1 and plan.length <= plan.stages <= MAX_STAGES):
+        return 0, 0
+    if plan.is_scheduled and not model.joints:  # Only a robot's memory has room for that.
         return 0, 0
     verdict, stages = verify_within_kernels(model, work, work.start[0], plan, haven)
     if verdict >= LANDED:

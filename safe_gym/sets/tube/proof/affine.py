@@ -2,8 +2,9 @@
 
 import math
 
+from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
-from ....support.padded_rows import blend, combine, weigh
+from ....support.padded_rows import blend, combine, dot, weigh
 from . import margins, tape
 from .lines import fit, spread
 from .model import Model, Variable
@@ -11,6 +12,7 @@ from .records import Form, Tube
 from .tables import look_up
 from .tape import Operation
 from .workspace import Workspace
+from .zonotope import over_travel
 
 
 @inlined_part
@@ -29,7 +31,8 @@ def _enclose_carried(variable: Variable, tube: Tube, index: int, is_input: bool,
             out.low = max(out.low, variable.low)
         if is_input or variable.is_closed_above or variable.high >= value:
             out.high = min(out.high, variable.high)
-    tube.reach[index] = out.linear
+    tube.stray[index] = tube.travel[index] - abs(tube.drift[index])
+    tube.reach[index] = tube.radius[index] + margins.TRAVEL * tube.stray[index]
 
 
 @inlined_part
@@ -50,16 +53,21 @@ def _enclose_plainly(step: Operation, x: Form, y: Form, out: Form) -> None:
 
     What is not finite here reaches a result, or else has no effect.
     """
-    p, q, value, bend = step.a, step.b, step.a * x.value + step.b * y.value + step.c, 0.0
-    if step.kind == tape.PRODUCT:
-        p, q, value = y.value, x.value, x.value * y.value
-        bend = margins.PRODUCT_BEND * (x.linear + x.error) * (y.linear + y.error)
+    p, q = step.a + step.kind * y.value, step.b + step.kind * x.value
+    value = p * x.value + (step.b * y.value + step.c)
+    bend = margins.PRODUCT_BEND * step.kind * (x.linear + x.error) * (y.linear + y.error)
     gross, linear = abs(p) * x.gross + abs(q) * y.gross, abs(p) * x.linear + abs(q) * y.linear
     error = margins.OPERAND_ERRORS * (abs(p) * x.error + abs(q) * y.error) + bend
     size = abs(value) + abs(p * x.value) + abs(q * y.value) + gross + error
     rounding = margins.ROUNDING * size + margins.TINY
     out.value, out.by_left, out.by_right, out.bend, out.rounding = value, p, q, bend, rounding
     out.gross, out.linear, out.error = gross, linear, error + rounding
+
+
+@inlined_part
+def _over_the_box(model: Model, tube: Tube, gradient: Array) -> float:
+    boxed = margins.BOXED_SUM * weigh(gradient, tube.reach, model.carried + model.joints)
+    return boxed + margins.DRIFT_OF_A_BOXED_SUM * abs(dot(gradient, tube.drift, model.physical))
 
 
 @compiled_part
@@ -102,9 +110,7 @@ def enclose(model: Model, work: Workspace, tube: Tube) -> bool:
             _enclose_plainly(step, x, y, form)
             blend(gradient, form.by_left, left, form.by_right, right, width)
             if step.is_boxed:
-                form.linear = min(
-                    form.linear, margins.BOXED_SUM * weigh(gradient, tube.reach, width)
-                )
+                form.linear = min(form.linear, _over_the_box(model, tube, gradient))
             form.low = form.value - form.linear - form.error
             form.high = form.value + form.linear + form.error
             continue
@@ -116,10 +122,10 @@ def enclose(model: Model, work: Workspace, tube: Tube) -> bool:
             form.support = combine(
                 work.moved[0], gradient, work.generators, model.carried, tube.columns
             )
-            travel = margins.TRAVEL_OF_A_SUM * weigh(gradient, tube.travel, model.carried)
+            travel = margins.TRAVEL_OF_A_SUM * over_travel(model, tube, gradient)
             linear = min(linear, form.support + travel)
         elif step.is_boxed:
-            linear = min(linear, margins.BOXED_SUM * weigh(gradient, tube.reach, width))
+            linear = min(linear, _over_the_box(model, tube, gradient))
         error = margins.OPERAND_ERRORS * (p * x.error + q * y.error) + form.bend
         size = abs(form.value) + p * abs(x.value) + q * abs(y.value) + gross + error
         if not size + abs(form.low) + abs(form.high) < math.inf:

@@ -23,6 +23,7 @@ def enclose_here(model: Model, work: Workspace) -> bool:
     tube = work.tubes[0]
     copy(tube.point, tube.centre, model.carried)
     fill(tube.travel, 0.0, 0, model.physical)
+    fill(tube.drift, 0.0, 0, model.physical)
     return enclose(model, work, tube)
 
 
@@ -45,8 +46,8 @@ def _is_confined(model: Model, work: Workspace) -> bool:
     """Whether no path can use up the `travel` that was supposed, nor any `leeway`."""
     tube, is_confined = work.tubes[0], True
     for i in range(model.physical):
-        shift = tube.point[i] - tube.centre[i]
-        need = max(abs(shift), abs(tube.motion[i] - shift)) + tube.wander[i]
+        half, shift = tube.motion[i] / 2, tube.point[i] - tube.centre[i]
+        need = abs(tube.drift[i]) + abs(half - tube.drift[i]) + abs(half - shift) + tube.wander[i]
         is_confined &= need * (1 + margins.ROUNDING) + margins.TINY < tube.travel[i]
     is_confined |= not margins.TRAVEL_IS_CHECKED
     for joint in range(model.joints if margins.LEEWAY_IS_CHECKED else 0):

@@ -19,6 +19,7 @@ from .memory import (
     PHASE,
     POSITION,
     allows,
+    first_gain,
     foot,
 )
 from .model import Model, gap
@@ -86,6 +87,8 @@ def demands(model: Model, memory: Array, reading: Array, out: Array) -> None:
     _deviate(model, memory, reading, out)
     for j in range(model.inputs):
         out[n + j], gain = memory[position, n + j], memory[GAINS + is_home * model.inputs + j]
+        if model.joints and not is_home:
+            gain = memory[position, first_gain(model) + j * n :]
         is_fed_back = is_home or has_feedback(model, j, position, int(memory[COUNTERS, GIVEN]))
         for i in range(n if is_fed_back else 0):
             out[n + j] += gain[i] * out[i] if out[i] else 0.0

@@ -16,7 +16,7 @@ from .model import Model
 from .series import bound_wander
 from .tables import look_up
 from .workspace import Workspace
-from .zonotope import map_generators
+from .zonotope import map_generators, over_travel
 
 STIFF = 0.7  # A substep times the stiffness, past which the series is not used.
 _BULGE_OF_RANGE, _BULGE_OF_RADIUS = 0.06, 1.2  # What a substep may have.
@@ -32,10 +32,8 @@ def _invert_masses(model: Model, work: Workspace) -> None:
     for index in range(len(model.variables) + n, model.first_rate):
         step, form = model.tape[index], forms[index]
         x, y = forms[step.left].value, forms[step.right].value
-        if step.kind == tape.SUM:
-            form.by_left, form.by_right = step.a, step.b
-        elif step.kind == tape.PRODUCT:
-            form.by_left, form.by_right = y, x
+        if step.kind <= tape.PRODUCT:
+            form.by_left, form.by_right = step.a + step.kind * y, step.b + step.kind * x
         elif step.kind == tape.SIN or step.kind == tape.COS:
             form.by_left, form.by_right = np.cos(x) if step.kind == tape.SIN else -np.sin(x), 0.0
         elif step.kind == tape.CLIP or step.kind == tape.LARGER:
@@ -84,10 +82,8 @@ def evaluate(model: Model, work: Workspace, point: Array, stop: int) -> None:
     for index in range(len(model.variables) + model.joints, stop):
         step = model.tape[index]
         x, y = forms[step.left].value, forms[step.right].value
-        if step.kind == tape.SUM:
-            value = step.a * x + step.b * y + step.c
-        elif step.kind == tape.PRODUCT:
-            value = x * y
+        if step.kind <= tape.PRODUCT:
+            value = (step.a + step.kind * y) * x + (step.b * y + step.c)
         elif step.kind == tape.LARGER:
             value = max(x, y)
         elif step.kind == tape.CLIP:
@@ -168,6 +164,19 @@ def _guess_leeway(model: Model, work: Workspace, more: float) -> None:
 
 
 @inlined_part
+def _extrapolate(model: Model, work: Workspace) -> None:
+    """A robot's rates at the tube's centre, by the last substep's slopes."""
+    tube, n = work.tubes[0], model.joints
+    for joint in range(n):
+        index = model.first_rate + n + joint
+        value = work.forms[index].value
+        for i in range(model.states + model.inputs):
+            value += work.gradients[index, i] * (tube.centre[i] - tube.point[i])
+        work.forms[index].value = tube.acceleration[joint] = value if abs(value) < 1e100 else 0.0
+        work.forms[index - n].value = tube.centre[n + joint]
+
+
+@inlined_part
 def _parts(model: Model, work: Workspace, h: float) -> int:
     """A robot's errors grow as the square of how much its speeds change in a substep."""
     tube, change = work.tubes[0], 0.0
@@ -193,8 +202,12 @@ def guess(model: Model, work: Workspace, h: float) -> int:
     They are for a substep of h divided by the number returned.
     """
     tube, n, rates = work.tubes[0], model.physical, work.forms[model.first_rate :]
+    is_foreseen = model.joints > 0 and tube.has_inverse and h * tube.stiffness <= STIFF
+    if is_foreseen:
+        _extrapolate(model, work)
     copy(tube.point, tube.centre, model.carried)
-    evaluate(model, work, tube.point, model.first_rate + n)
+    if not is_foreseen:
+        evaluate(model, work, tube.point, model.first_rate + n)
     parts = _parts(model, work, h)
     h /= parts
     is_mild = h * tube.stiffness <= STIFF
@@ -202,6 +215,7 @@ def guess(model: Model, work: Workspace, h: float) -> int:
         is_mild &= abs(h * rates[i].value) < 4 * model.variables[i].scale
     if not is_mild:
         fill(tube.travel, 0.0, 0, n)
+        fill(tube.drift, 0.0, 0, n)
         if not model.joints:
             return parts
     for i in range(n if is_mild else 0):
@@ -220,11 +234,14 @@ def guess(model: Model, work: Workspace, h: float) -> int:
     for _ in range(_ESTIMATES if is_mild else 0):
         bound_wander(model, work, h)
         for i in range(n):
-            shift = tube.point[i] - tube.centre[i]
-            stride = max(abs(shift), abs(tube.motion[i] - shift))
+            tube.drift[i] = half = tube.motion[i] / 2
+            stride = abs(half) + abs(half - tube.point[i] + tube.centre[i])
             tube.travel[i] = 1.04 * (stride + tube.wander[i]) + 1e-9 * model.variables[i].scale
+    for i in range(2 * model.joints):
+        tube.stray[i] = tube.travel[i] - abs(tube.drift[i])
     for joint in range(model.joints):
-        tube.need[joint] += tube.kicks[joint] + weigh(work.matrices[0, joint], tube.travel, n)
+        slopes = work.matrices[0, joint]
+        tube.need[joint] += tube.kicks[joint] + over_travel(model, tube, slopes)
     _guess_leeway(model, work, _MORE_LEEWAY)
     return parts
 
@@ -234,7 +251,8 @@ def guess_again(model: Model, work: Workspace, misses: int) -> None:
     """The same, from what the last guess led to."""
     tube = work.tubes[0]
     for i in range(model.physical):
-        tube.point[i] = tube.centre[i] + tube.motion[i] / 2
+        tube.drift[i] = tube.motion[i] / 2
+        tube.point[i] = tube.centre[i] + tube.drift[i]
         tube.travel[i] = (0.52 + 0.02 * misses) * abs(tube.motion[i])
         tube.travel[i] += (1.2 + 0.3 * misses) * tube.wander[i] + 1e-9 * model.variables[i].scale
     _guess_leeway(model, work, 1.15 + 0.25 * misses)

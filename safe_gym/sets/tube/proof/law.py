@@ -102,10 +102,10 @@ def has_feedback(model: Model, j: int, stage: int, given: int) -> bool:
 
 
 @inlined_part
-def _is_used(model: Model, plan: Plan, observer: Array, stage: int, i: int) -> bool:
+def _is_used(model: Model, plan: Plan, gain: Array, observer: Array, stage: int, i: int) -> bool:
     is_used = False
     for j in range(model.inputs):
-        is_used |= plan.gain[j, i] != 0 and has_feedback(model, j, stage, plan.given)
+        is_used |= gain[j, i] != 0 and has_feedback(model, j, stage, plan.given)
     for r in range(model.physical if model.has_observer else 0):
         is_used |= observer[model.physical + r, i] != 0 and is_tracked(model, observer, r)
     return is_used and is_seen(model, observer, i)
@@ -114,8 +114,9 @@ def _is_used(model: Model, plan: Plan, observer: Array, stage: int, i: int) -> b
 @inlined_part
 def _demand(model: Model, work: Workspace, plan: Plan, observer: Array, stage: int) -> bool:
     """Make the inputs' rows the demands. `work.law` gets each deviation's centre and rounding."""
-    tube, n, generators, gain = work.tubes[0], model.states, work.generators, plan.gain
+    tube, n, generators = work.tubes[0], model.states, work.generators
     row, first = min(stage, plan.stages - 1), n - model.physical * model.has_observer
+    gain = plan.gains[row][:] if plan.is_scheduled else plan.gain[:]
     for j in range(model.inputs):
         tube.centre[n + j], weights = plan.actions[row, j], gain[j]
         tube.radius[n + j], tube.loose[n + j] = 0.0, model.variables[n + j].blur
@@ -136,7 +137,7 @@ def _demand(model: Model, work: Workspace, plan: Plan, observer: Array, stage: i
         work.law[1, i], work.law[2, i] = offset, blur
         is_short = reach + blur < state.turn / 2 or not margins.HALF_TURN_IS_CHECKED
         if not reach < math.inf or (
-            state.turn and not is_short and _is_used(model, plan, observer, stage, i)
+            state.turn and not is_short and _is_used(model, plan, gain, observer, stage, i)
         ):
             return False
         for j in range(model.inputs if is_seen(model, observer, i) else 0):

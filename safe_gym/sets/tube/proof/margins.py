@@ -38,6 +38,7 @@ KINK = 1.0
 TRAVEL = 1.0
 TRAVEL_OF_A_SUM = 1.0
 BOXED_SUM = 1.0
+DRIFT_OF_A_BOXED_SUM = 1.0
 
 # A robot's accelerations.
 WEIGHTED_BEND = 1.0

@@ -2,7 +2,7 @@
 
 A copy's memory is a table, with a row for each stage and then one for the haven. A row has the
 reference and the action; the centre and radius of a box that holds the state while the row is in
-force; the radius of the feedback; and the holds. At the table's foot are the counters, a row of
+force; the radius of the feedback; a robot's gain; and the holds. At the table's foot are the counters, a row of
 what the law remembers, the plan's gain and the haven's, and then the rows that `foot` names.
 
 A *reading* has an entry for each of the plant's states, hidden or not, and then the signals.
@@ -34,7 +34,8 @@ def foot_of(model: Model) -> tuple[int, int, int, int]:
 
 
 def table_shape(model: Model) -> tuple[int, int]:
-    width = max(3 * model.states + 2 * model.inputs + 1, model.history, model.signals)
+    gains = model.inputs * model.states * (model.joints > 0)
+    width = max(first_gain_of(model) + gains + 1, model.history, model.signals)
     return foot_of(model)[3] + model.physical * model.has_observer, width
 
 
@@ -44,7 +45,15 @@ def columns_of(model: Model) -> tuple[int, int, int, int]:
     return n, n + m, 2 * n + m, 3 * n + m
 
 
-foot, columns = inlined_part(foot_of), inlined_part(columns_of)
+def first_gain_of(model: Model) -> int:
+    return 3 * model.states + 2 * model.inputs
+
+
+foot, columns, first_gain = (
+    inlined_part(foot_of),
+    inlined_part(columns_of),
+    inlined_part(first_gain_of),
+)
 
 
 @inlined_part

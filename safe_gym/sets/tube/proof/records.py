@@ -56,8 +56,10 @@ class Plan:
     actions: Annotated[Array, (MAX_STAGES, padded_size(MAX_INPUTS))]
     holds: Annotated[Array, MAX_STAGES]
     gain: Gain
+    gains: Annotated[Array, (MAX_STAGES, MAX_INPUTS, padded_size(_STATES))]
     lean: States  # Which way from the tube's centre an anchor is tried, as shares of the room.
     stages: int
+    is_scheduled: bool  # Whether each stage has its own of `gains`, in place of `gain`.
     length: int  # The most stages to follow. The last one repeats.
     given: int  # The first stages, in which finite inputs have no feedback. See `law.has_feedback`.
 
@@ -102,13 +104,15 @@ class Tube:
     loose: Carried  # How far an input may be from the zonotope, by rounding.
     point: Carried  # Where expressions are linearised, for every carried variable.
     travel: Carried  # Supposed bound on how far a path is from the tube, moved to `point`.
+    drift: Carried  # The part of that which is this vector, times one number from -1 to 1.
+    stray: Carried  # The rest.
     motion: Carried  # Of the centre, over the substep.
     wander: Carried  # Proved bound on the part of `travel` that the motion does not explain.
     bulge: Carried  # Bound on how far a path is from a chord between the two ends' tubes.
     remainder: Carried  # Bound on what the linear flow misses at the end: the new generators.
     speed: Carried  # Bound on the rate of change.
     scratch: Carried
-    reach: Carried  # Bounds each carried variable's deviation, and then each `leeway`.
+    reach: Carried  # Each carried variable's radius and `stray`, and then each `leeway`.
     acceleration: Joints  # Where a robot's inverse dynamics are linearised.
     leeway: Joints  # Supposed bound on how far the true ones are from that, along each axis.
     need: Joints  # Proved bound on the same, if that holds.

@@ -23,7 +23,10 @@ _MOST_MEASURED = 100  # Inner sums.
 
 
 class Operation:
-    """One node. SUM is a * left + b * right + c, POWER is left ** a, and CLIP is to [a, b]."""
+    """One node. SUM is a * left + b * right + c, POWER is left ** a, and CLIP is to [a, b].
+
+    A PRODUCT's numbers are 0, so either of the first two is a SUM plus kind * left * right.
+    """
 
     kind: int
     left: int

@@ -4,7 +4,7 @@ import math
 
 from ....support.arrays import Array
 from ....support.jit import compiled_part, inlined_part
-from ....support.padded_rows import fill, multiply, padded
+from ....support.padded_rows import dot, fill, multiply, padded, weigh
 from . import margins
 from .model import Model
 from .records import Start, Tube
@@ -36,6 +36,12 @@ def map_generators(model: Model, work: Workspace, weights: Array, count: int, si
     """Make `work.moved` so many rows of weights times the generators. `sizes` gets their radii."""
     shape = count, model.carried, work.tubes[0].columns, model.states + model.inputs
     multiply(work.moved, sizes, weights, work.generators, shape)
+
+
+@inlined_part
+def over_travel(model: Model, tube: Tube, row: Array) -> float:
+    """The most that the travel adds to row . deviation."""
+    return weigh(row, tube.stray, model.carried) + abs(dot(row, tube.drift, model.physical))
 
 
 @inlined_part

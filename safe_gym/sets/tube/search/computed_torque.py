@@ -21,7 +21,7 @@ SETTLING = 24  # The most stages that a tube is given at rest, to shrink into th
 # _BALANCE has the inputs under which nothing accelerates.
 _RAISES, _BY_POSITION, _BY_SPEED, _ACCELERATES, _BALANCE, _SCRATCH, _FRAME = range(7)
 _STILL = 0.005  # Of a joint's top speed.
-_OF_THE_HEADROOM = 0.8  # What one joint's braking may take.
+_TURNS = (0.25, 0.4, 0.6, 1.0)  # The share of what is left of an input that a joint may take.
 
 
 @compiled_part
@@ -61,20 +61,27 @@ def _in_torques(model: Model, desk: Desk, wanted: Array, gain: Array) -> None:
 def _brake(
     model: Model, desk: Desk, approach: Approach, point: Array, low: Array, high: Array, out: Array
 ) -> None:
-    """Each joint as hard as its cap and the inputs allow, if it were alone."""
-    n, span, torques = model.joints, model.dt * approach.holds, desk.torques
-    balance = torques[_BALANCE, 0]
-    copy(out, balance, n)
+    """Joints take turns, so those that are easy to stop do not wait for the others."""
+    n, span, torques, wanted = (
+        model.joints,
+        model.dt * approach.holds,
+        desk.torques,
+        desk.scratch[0],
+    )
+    copy(out, torques[_BALANCE, 0], n)
     for j in range(n):
-        wanted = min(max(-point[n + j] / span, -approach.caps[j]), approach.caps[j])
-        push, share = torques[_ACCELERATES, j], 1.0
-        for u in range(n):
-            change = wanted * push[u]
-            room = _OF_THE_HEADROOM * (high[u] - balance[u] if change > 0 else balance[u] - low[u])
-            if abs(change) > room > 0:
-                share = min(share, room / abs(change))
-        blend(out, 1.0, out, share * wanted, push, n)
+        wanted[j] = min(max(-point[n + j] / span, -approach.caps[j]), approach.caps[j])
         blend(out, 1.0, out, span / 2 * point[n + j], torques[_BY_POSITION, j], n)
+    for most in _TURNS:
+        for j in range(n):
+            push, share = torques[_ACCELERATES, j], 1.0
+            for u in range(n if wanted[j] else 0):
+                change = wanted[j] * push[u]
+                room = most * max(high[u] - out[u] if change > 0 else out[u] - low[u], 0.0)
+                if abs(change) > room:
+                    share = min(share, room / abs(change))
+            blend(out, 1.0, out, share * wanted[j], push, n)
+            wanted[j] *= 1 - share
 
 
 @inlined_part
@@ -102,10 +109,33 @@ def _choose(model: Model, desk: Desk, approach: Approach, point: Array, k: int) 
             inputs[u] += desk.brake[u, i] * gap(model.variables[i], point[i], guide[i])
     if math.isnan(guide[n]):
         _brake(model, desk, approach, point, low, high, inputs)
-    if k or math.isnan(guide[n]):
+    elif k:
         _scale_back(model, desk, low, high, inputs)
     for u in range(model.inputs):
         point[n + u] = min(max(inputs[u], low[u]), high[u])
+
+
+@inlined_part
+def _take_midpoint_step(model: Model, work: Workspace, desk: Desk, point: Array, h: float) -> None:
+    """`simulate_stage` for a point that was linearised with other inputs, in half the time."""
+    n, accelerations, middle, torques = (
+        model.joints,
+        work.tubes[0].acceleration,
+        desk.scratch[5],
+        desk.scratch[7],
+    )
+    for u in range(n):
+        middle[u] = desk.torques[_BALANCE, 0, u] - point[2 * n + u]
+    combine(torques, middle, work.adjoints[2 * n :], n, n)
+    combine(accelerations, torques, work.inverses[0], n, n)
+    copy(middle, point, model.carried)
+    for j in range(n):
+        middle[j] += h / 2 * point[n + j]
+        middle[n + j] += h / 2 * accelerations[j]
+    evaluate(model, work, middle, model.first_rate + 2 * n)
+    for j in range(n):
+        point[j] += h * (point[n + j] + h / 2 * accelerations[j])
+        point[n + j] += h * accelerations[j]
 
 
 @inlined_part
@@ -207,9 +237,13 @@ def roll_to_rest(
         _linearise(model, work, desk, point, span)
         if not moving:
             _in_torques(model, desk, approach.brake, desk.brake)
+        _in_torques(model, desk, approach.gain, plan.gains[moving])
         _choose(model, desk, approach, point, moving)
         _write_stage(model, desk, moving, point)
-        simulate_stage(model, work, desk, approach, point, moving)
+        if approach.rollout_steps == 1:
+            _take_midpoint_step(model, work, desk, point, model.dt * plan.holds[moving])
+        else:
+            simulate_stage(model, work, desk, approach, point, moving)
         is_doomed |= _is_past_a_wall(model, point)
         moving += 1
     fill(plan.lean, 0.0, 0, n)
@@ -222,13 +256,12 @@ def roll_to_rest(
     evaluate(model, work, point, len(model.tape))
     for index in range(model.constraints):
         is_doomed |= work.forms[len(model.tape) - model.has_goal - 1 - index].value < 0
+    _in_torques(model, desk, approach.gain, plan.gains[moving])
     for k in range(moving, moving + SETTLING):
         _write_stage(model, desk, k, point)
-    for i in range(n):  # About half of the way is gone by then.
-        point[i] = plan.references[(moving + 2) // 3, i]
-    _linearise(model, work, desk, point, span)
-    _in_torques(model, desk, approach.gain, plan.gain)
+        for u in range(model.inputs):
+            copy(plan.gains[k, u], plan.gains[moving, u], n)
     is_proved = not is_doomed and establish_at(model, work, desk.havens[0], work.start[0])
     plan.stages = plan.length = moving + (SETTLING if is_proved else 1)
-    plan.given = 1
+    plan.given, plan.is_scheduled = 1, True
     return moving, is_proved

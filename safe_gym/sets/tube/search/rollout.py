@@ -158,6 +158,7 @@ def roll_out(
     """Each input is the guide's, steered back to its path, with room for the feedback."""
     n, plan, point, carries = model.states, desk.plans[0], desk.scratch[4], desk.scratch[8]
     plan.stages, plan.length, plan.given = stages, stages, approach.given
+    plan.is_scheduled = False
     first_point(model, work, point)
     for k in range(stages):
         work.tubes[0].has_inverse = False

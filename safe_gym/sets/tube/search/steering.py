@@ -244,7 +244,8 @@ def replan(
         index = near if is_moving and not check else home
         haven, approach = havens[index], approaches[index]
         if check <= is_moving:
-            kept = recall(model, desk, memory) if check == is_moving else 0
+            # A robot's last plan would go on at speed, where its tube grows most.
+            kept = recall(model, desk, memory) if check == is_moving and not haven.is_local else 0
             stages = max(stages, kept)
             guide_to_rest(model, desk, haven, approach, kept)
             for j in range(model.inputs):
