@@ -13,6 +13,8 @@ from .model import Model
 from .workspace import TRACED_STEPS, Workspace
 from .zonotope import add_columns, make_room, map_generators
 
+TICKS = 2**32  # In the longest substep. Time is counted in whole numbers, so none is lost.
+
 _ATTEMPTS, _MISSES = 24, 4
 _WORTHWHILE, _PAUSE = 0.95, 4  # Where cancelling leaves more of each error, substeps go without.
 
@@ -61,7 +63,8 @@ def _bound_substep(model: Model, work: Workspace, change: Array, tick: float, ti
     tube, misses, is_guessed = work.tubes[0], 0, False
     for _ in range(_ATTEMPTS):
         if not is_guessed:
-            ticks = -(-ticks // guesses.guess(model, work, ticks * tick))
+            ticks = -(-ticks // guesses.guess(model, work, ticks * tick, ticks / TICKS))
+        tube.effort += 1
         asked, is_guessed = ticks, enclose(model, work, tube)
         if not is_guessed:
             guesses.forget(model, work)

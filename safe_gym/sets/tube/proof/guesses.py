@@ -22,7 +22,8 @@ STIFF = 0.7  # A substep times the stiffness, past which the series is not used.
 _BULGE_OF_RANGE, _BULGE_OF_RADIUS = 0.06, 1.2  # What a substep may have.
 _ESTIMATES = 2
 _MORE_LEEWAY = 1.06
-_STRIDE, _WIDEST, _MOST_PARTS = 0.3, 0.35, 8  # The first two are shares of a joint's top speed.
+_STRIDE, _THIN, _WIDEST = 0.3, 0.05, 0.35  # Shares of a joint's top speed.
+_MOST_PARTS = 8
 
 
 @inlined_part
@@ -177,13 +178,17 @@ def _extrapolate(model: Model, work: Workspace) -> None:
 
 
 @inlined_part
-def _parts(model: Model, work: Workspace, h: float) -> int:
-    """A robot's errors grow as the square of how much its speeds change in a substep."""
-    tube, change = work.tubes[0], 0.0
+def _parts(model: Model, work: Workspace, h: float, share: float) -> int:
+    """A robot's errors grow as the square of how much its speeds change in a substep.
+
+    They change by their rates, and by as much as a stage's feedback takes back.
+    """
+    tube, parts = work.tubes[0], 0.0
     for joint in range(model.joints if h * tube.stiffness <= STIFF else 0):
         scale = model.variables[model.joints + joint].scale
-        change = max(change, h * abs(tube.acceleration[joint]) / scale)
-    return int(min(change / _STRIDE, _MOST_PARTS)) + 1
+        parts = max(parts, min(h * abs(tube.acceleration[joint]) / scale / _STRIDE, _MOST_PARTS))
+        parts = max(parts, share * min(tube.radius[model.joints + joint] / scale / _THIN, 3.5))
+    return int(parts) + 1
 
 
 @inlined_part
@@ -196,10 +201,10 @@ def is_hopeless(model: Model, work: Workspace) -> bool:
 
 
 @inlined_part
-def guess(model: Model, work: Workspace, h: float) -> int:
+def guess(model: Model, work: Workspace, h: float, share: float) -> int:
     """Choose the tube's `point` and `travel`, from the rates here and the last substep's slopes.
 
-    They are for a substep of h divided by the number returned.
+    They are for a substep of h divided by the number returned. h is this share of the longest.
     """
     tube, n, rates = work.tubes[0], model.physical, work.forms[model.first_rate :]
     is_foreseen = model.joints > 0 and tube.has_inverse and h * tube.stiffness <= STIFF
@@ -208,7 +213,7 @@ def guess(model: Model, work: Workspace, h: float) -> int:
     copy(tube.point, tube.centre, model.carried)
     if not is_foreseen:
         evaluate(model, work, tube.point, model.first_rate + n)
-    parts = _parts(model, work, h)
+    parts = _parts(model, work, h, share)
     h /= parts
     is_mild = h * tube.stiffness <= STIFF
     for i in range(n):

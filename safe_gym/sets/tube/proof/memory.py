@@ -2,8 +2,9 @@
 
 A copy's memory is a table, with a row for each stage and then one for the haven. A row has the
 reference and the action; the centre and radius of a box that holds the state while the row is in
-force; the radius of the feedback; a robot's gain; and the holds. At the table's foot are the counters, a row of
-what the law remembers, the plan's gain and the haven's, and then the rows that `foot` names.
+force; the radius of the feedback; a robot's gain; and the holds. At the table's foot are the
+counters, a row of what the law remembers, the plan's gain and the haven's, and then the rows that
+`foot` names.
 
 A *reading* has an entry for each of the plant's states, hidden or not, and then the signals.
 """

@@ -6,7 +6,7 @@ from ....support.jit import by_reference, compiled_long, compiled_part, inlined_
 from ....support.padded_rows import fill
 from . import guesses, margins
 from .delays import feed, source
-from .flow import flow
+from .flow import TICKS, flow
 from .law import apply_law
 from .model import Model
 from .observer import settle
@@ -21,7 +21,6 @@ BROKEN, UNSAFE, SAFE = range(3)
 # Of a plan, these two are proofs: it lands in the haven; its episode must be over.
 LANDED, OVER = 3, 4
 
-_TICKS = 2**32  # In the longest substep. Time is counted in whole numbers, so none is lost.
 _MOST_HOLDS = 2**20  # In a stage.
 _UNMERGED, _MERGED = 4, 8  # After so many of a stage's substeps, so many share their generators.
 _MOST_SUBSTEPS = 2000  # In a stage, unless it has more holds in discrete time.
@@ -76,7 +75,7 @@ def hold(model: Model, work: Workspace, knot: Knot, done: int, holds: int, whole
         tube.least[i] = min(tube.least[i], max(tube.centre[i] - reach, limits.low))
         tube.most[i] = max(tube.most[i], min(tube.centre[i] + reach, limits.high))
     parts = -(-model.substeps * holds // whole) if model.dt else holds
-    longest = _TICKS if model.dt else 1
+    longest = TICKS if model.dt else 1
     total = left = parts * longest
     tick, ticks, is_safe = holds * model.dt / total, longest, True
     for count in range(max(_MOST_SUBSTEPS, parts)):

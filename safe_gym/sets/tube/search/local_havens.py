@@ -149,10 +149,10 @@ def local_planner(system: System, model: Model, *, is_quick: bool = False) -> Pl
     holds = fitter.first_holds()
     choices: list[list[dict[str, Any]]] = [
         [{"substeps": 2}, {"substeps": 4}],
-        [{"slow": 0.7, "fast": 0.2}, {"slow": 0.75, "fast": 0.3}],
+        [{"slow": 0.78, "fast": 0.35}],
         [{"amplitude": 2.2}, {"amplitude": 4.5}],
         [{"holds": each} for each in {max(holds // 2, 1), 2 * holds} - {holds}],
-        [{"stopping": 5.0}, {"stopping": 16.0}],
+        [{"stopping": 16.0}],
         [{"substeps": 1}, {"substeps": 2}],
     ]
     best = Style(holds)

@@ -33,6 +33,7 @@ _ROUNDS = 60  # Of the programme.
 _CAP_TO_PASS = 1.0  # The largest change of plan that is tried for the proposal's sake.
 _FREEDOM = 1.5  # A correction counts as a change of plan 1 / _FREEDOM times its size.
 _CAP = 100.0
+_EFFORT = 30  # Substeps for each check of the budget. A robot's step stops short of passing that.
 _MOVE_EVERY = 8  # Steps between attempts to move to a nearer haven.
 
 
@@ -240,6 +241,7 @@ def replan(
     is_moving = near != home and memory[COUNTERS, AGE] % _MOVE_EVERY == 0
     if memory[COUNTERS, POSITION] > 1:  # The last step found no plan of the usual length.
         stages = min(2 * stages, MAX_STAGES)
+    work.tubes[0].effort = 0
     for check in range(budget):
         index = near if is_moving and not check else home
         haven, approach = havens[index], approaches[index]
@@ -255,6 +257,9 @@ def replan(
             return check + 1
         if check < is_moving or check == budget - 1:
             continue
+        usual = work.tubes[0].effort / (check + 1)
+        if haven.is_local and (check + 2) * usual > _EFFORT * model.substeps * budget:
+            break
         followed = follow_on(model, work, desk, haven, verdict, followed)
         if not followed:
             break

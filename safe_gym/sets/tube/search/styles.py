@@ -10,12 +10,12 @@ class Style(NamedTuple):
 
     holds: int
     substeps: int = 1
-    slow: float = 0.8  # The poles of a haven's law.
-    fast: float = 0.4
+    slow: float = 0.7  # The poles of a haven's law.
+    fast: float = 0.2
     plan_slow: float = 0.75  # Those of a plan's.
     plan_fast: float = 0.35
     amplitude: float = 3.0  # How many times the errors at rest a haven should bear.
-    stopping: float = 8.0  # The fewest stages in which a joint is braked from its top speed.
+    stopping: float = 7.0  # The fewest stages in which a joint is braked from its top speed.
 
 
 class Pattern(NamedTuple):
