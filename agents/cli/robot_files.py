@@ -13,6 +13,7 @@ from safe_gym.plant.environment import Environment
 from safe_gym.plant.robots import reading
 from safe_gym.plant.robots.mjcf import Model, library
 from safe_gym.plant.robots.tree import MAX_JOINTS, Joint, Tree, symbol
+from safe_gym.plant.robots.unmodelled import joint_actuators
 from safe_gym.plant.schema import toml_value
 from safe_gym.support.arrays import Array
 from safe_gym.support.files import blaming
@@ -93,7 +94,8 @@ def _joints(model: Model) -> tuple[list[str], list[str]]:
     """Those that can move, and the lines that say so."""
     compiled, held = model.model, model.objections(with_dynamics=True)
     roots = compiled.body_rootid[compiled.jnt_bodyid]
-    driven = {roots[j] for j in compiled.actuator_trnid[compiled.actuator_trntype < 2, 0]}
+    drives = joint_actuators(library(), compiled, range(compiled.njnt))
+    driven = {*roots[compiled.actuator_trnid[drives, 0]]}
     for name, root in zip(model.joint_names, roots, strict=True):
         if driven and root not in driven:
             held.setdefault(name, "no actuator reaches it")
@@ -116,7 +118,7 @@ def _tables(tree: Tree) -> str:
         speeds = toml_value([_speed(joint) for joint in tree.joints])
         lines.append(f"speed = {speeds}  # The model lacks some of these limits. Choose your own.")
     last = max(range(len(tree.joints)), key=lambda j: len(tree.path_to(j)))
-    body = [body.name for body in tree.bodies if body.link == last][0]  # noqa: RUF015
+    body = next(body.name for body in tree.bodies if body.link == last)
     lines.append(_OPTIONS.format(body=toml_value(body)))
     unbounded = [
         joint

@@ -62,8 +62,9 @@ class Case(NamedTuple):
         return self._replace(given=self.given._replace(**changes))
 
     def with_texts(self, changes: Mapping[_Key, str]) -> Case:
-        texts, names = {**self.texts, **changes}, self.model.system.roles.names
-        meanings = {name: variable(index) for index, name in enumerate(names)}
+        texts, system = {**self.texts, **changes}, self.model.system
+        meanings = {name: variable(index) for index, name in enumerate(system.roles.names)}
+        meanings |= system.robot.coordinates(system.roles) if system.robot else {}
         meanings[_FREE] = self.model.free
         dynamics: list[Node] = []
         for (table, name), text in texts.items():

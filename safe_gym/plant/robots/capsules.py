@@ -14,7 +14,7 @@ from .solids import Solid, directions
 MOST_CAPSULES = 4  # For a link.
 PAD = 1e-6  # Of the largest coordinate. A mesh's vertices are rounded to float32.
 
-_ROUNDS, _CANDIDATES = 24, 32
+_ROUNDS, _CANDIDATES = 24, 24
 
 
 class _Piece(NamedTuple):
@@ -29,11 +29,11 @@ def cover(solids: Sequence[Solid], tolerance: float) -> list[Solid]:
     points, radii = _balls(solids)
     support = (points @ directions().T + radii[:, None]).max(axis=0)
     best = pieces = [_fitted(solids, support)]
-    while len(pieces) < MOST_CAPSULES and pieces[0].slack > tolerance:
+    for _ in range(MOST_CAPSULES - 1):
+        if pieces[0].slack <= tolerance:
+            break
         pieces = [*pieces[1:], *_halves(pieces[0].solids, support)]
         pieces.sort(key=lambda piece: -piece.slack)
-        if len(pieces) == len(best):
-            break
         if pieces[0].slack < best[0].slack - tolerance / 4 * (len(pieces) - len(best)):
             best = pieces
     return [_enclosing(piece.ends, piece.solids) for piece in best]
@@ -56,7 +56,8 @@ def _radii(ends: Array, points: Array, radii: Array) -> Array:
     axes, offsets = ends[:, 1:] - ends[:, :1], points - ends[:, :1]
     lengths = np.maximum((axes**2).sum(axis=2, keepdims=True), 1e-300)
     shares = np.clip(offsets @ axes.swapaxes(1, 2) / lengths, 0, 1)
-    return np.asarray((np.linalg.norm(offsets - shares * axes, axis=2) + radii).max(axis=1))
+    gaps = offsets - shares * axes
+    return np.asarray((np.sqrt(np.einsum("ijk,ijk->ij", gaps, gaps)) + radii).max(axis=1))
 
 
 def _outline(solids: Sequence[Solid]) -> tuple[Array, Array, Array]:
@@ -68,15 +69,17 @@ def _outline(solids: Sequence[Solid]) -> tuple[Array, Array, Array]:
 
 
 def _halves(solids: Sequence[Solid], support: Array) -> list[_Piece]:
-    """By the best of three cuts through the middle."""
+    """By the best of three cuts through the middle, which are compared on the solids' outlines."""
     points, _, axes = _outline(solids)
-    cuts = []
-    for axis in axes:
+
+    def cut(whole: Sequence[Solid], axis: Array) -> list[_Piece]:
         level = ((points @ axis).min() + (points @ axis).max()) / 2
-        sides = [[s.below(sign * axis, sign * level) for s in solids] for sign in (1, -1)]
+        sides = [[each.below(sign * axis, sign * level) for each in whole] for sign in (1, -1)]
         kept = [[solid for solid in side if solid is not None] for side in sides]
-        cuts.append([_fitted(side, support) for side in kept if side])
-    return min(cuts, key=lambda halves: max(half.slack for half in halves))
+        return [_fitted(side, support) for side in kept if side]
+
+    outlines = [solid.outline() for solid in solids]
+    return cut(solids, min(axes, key=lambda axis: max(half.slack for half in cut(outlines, axis))))
 
 
 def _fitted(solids: Sequence[Solid], support: Array) -> _Piece:

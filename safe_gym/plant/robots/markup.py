@@ -7,10 +7,12 @@ from xml.parsers import expat
 from ...errors import SafeGymError
 from ...support.files import decode
 
+_SKIPPED = re.compile(r"<!--.*?(?:-->|\Z)|<\?xml\s[^<>]*>", re.DOTALL)
+
 
 def parse(data: bytes) -> Element:
-    """In any encoding, with a declaration anywhere, and with prefixes that were never declared."""
-    text = re.sub(r"<\?xml\s[^>]*\?>", "", decode(data), count=1)
+    """In any encoding, with any comments, a late declaration, and prefixes never declared."""
+    text = _SKIPPED.sub(lambda found: "\n" * found[0].count("\n"), decode(data))
     builder, parser = TreeBuilder(), expat.ParserCreate()
     parser.buffer_text = True
     parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end

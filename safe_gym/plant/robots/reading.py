@@ -43,7 +43,7 @@ def read_tree(
 
 def located(name: str | os.PathLike[str], folder: Path) -> Path:
     """A plant file that was written on Windows may have its slashes."""
-    return folder / os.path.expanduser(os.fspath(name).replace("\\", "/"))  # noqa: PTH111
+    return folder / os.fspath(name).replace("\\", "/")
 
 
 def from_file(path: Path) -> Model:

@@ -129,12 +129,8 @@ class Robot:
         elsewhere = self._declared - {*tables["parameters"]}
         parameters = {k: v for k, v in self._parameters.items() if k not in elsewhere}
         parameters |= tables["parameters"]
-        if len(parameters) > most_parameters and self.mass_factors:
-            raise SafeGymError(
-                f"robot.mass: with a factor for each of {len(self.mass_factors)} bodies, the plant "
-                f"has {len(parameters)} parameters, and the limit is {most_parameters}. State the "
-                f"lightest as known, under [definitions]: {self._lightest_factor()} = 1"
-            )
+        if len(parameters) > most_parameters:
+            self._refuse_factors(parameters, len(parameters) - most_parameters)
         elsewhere = self._declared - {*tables["disturbances"]}
         sizes = {name: self.tree.joints[j].friction for j, name in self.frictions.items()}
         frictions = {name: [-size, size] for name, size in sizes.items() if name not in elsewhere}
@@ -146,9 +142,16 @@ class Robot:
             "wraps": wraps,
         }
 
-    def _lightest_factor(self) -> str:
-        pairs = self.mass_factors.items()
-        return min((name in self._declared, self.tree.bodies[i].mass, name) for i, name in pairs)[2]
+    def _refuse_factors(self, parameters: Collection[str], excess: int) -> None:
+        """One factor for several bodies would leave out masses that `mass` allows."""
+        pairs = sorted((self.tree.bodies[i].mass, name) for i, name in self.mass_factors.items())
+        lightest = [f"{name} = 1" for _, name in pairs if name in parameters]
+        if len(lightest) >= excess:
+            raise SafeGymError(
+                f"robot.mass: with a factor for each of {len(lightest)} bodies, the plant has "
+                f"{excess} parameters more than the limit of {len(parameters) - excess}. State the "
+                f"lightest as known, under [definitions]: {', '.join(lightest[:excess])}"
+            )
 
     def _states(self, own: dict[str, Any], wraps: list[Any]) -> tuple[dict[str, Any], list[str]]:
         pairs = list(zip(self.joint_names, self.tree.joints, strict=True))

@@ -30,15 +30,23 @@ class Solid(NamedTuple):
         points, edges = _hull(self.points)
         return Solid(points[np.unique(edges)], self.radius)
 
+    def outline(self) -> Solid:
+        """Only the points that are furthest in one of `directions`. It may enclose less."""
+        furthest = (directions() @ self.points.T).argmax(axis=1)
+        return Solid(self.points[np.unique(furthest)], self.radius)
+
     def below(self, normal: Array, level: float) -> Solid | None:
         """The part of its hull where normal . x <= level, with the same radius round that."""
+        is_below = self.points @ normal <= level
+        if is_below.all() or not is_below.any():
+            return self if is_below.any() else None
         points, edges = _hull(self.points)
         heights = points @ normal - level
         first, last = edges[heights[edges].prod(axis=1) < 0].T
         shares = (heights[first] / (heights[first] - heights[last]))[:, None]
         crossings = points[first] + shares * (points[last] - points[first])
         corners = np.concatenate([points[heights <= 0], crossings])
-        return Solid(corners, self.radius).reduced() if len(corners) else None
+        return Solid(corners, self.radius)
 
 
 def _hull(points: Array) -> tuple[Array, Array]:
@@ -52,7 +60,7 @@ def _hull(points: Array) -> tuple[Array, Array]:
         points = (points[:, None] + steps).reshape(-1, 3)
         faces = scipy.spatial.ConvexHull(points).simplices
     sides = np.sort(faces[:, [[0, 1], [1, 2], [0, 2]]].reshape(-1, 2))
-    return points, np.unique(sides, axis=0)
+    return points, np.column_stack(np.divmod(np.unique(sides @ [len(points), 1]), len(points)))
 
 
 @cache

@@ -154,7 +154,9 @@ class Urdf(Model):
         if link is not None and link.find("inertial") is None and link.findall("collision"):
             mass = "no mass" if stated else f"{body.mass:.3g} kg, as if its shapes were of water"
             warnings.warn(
-                f"the link {body.name} has no <inertial>. It is given {mass}", stacklevel=1
+                f"the link {body.name} has no <inertial>. It is given {mass}. Add one to the "
+                "model, with a mass of 0 if it has none",
+                stacklevel=1,
             )
         if stated is None:
             return body

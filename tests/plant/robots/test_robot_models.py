@@ -102,7 +102,7 @@ def test_a_makers_urdf_is_read_as_it_is_shipped(plant_file):
 
 @pytest.mark.parametrize("encoding", ["utf-16", "utf-8-sig"])
 def test_a_urdf_may_be_saved_by_any_editor(plant_file, encoding):
-    text = f"\n<!-- \u00e9 -->{URDF}".replace("\n", "\r\n")
+    text = f"\n<!-- \u00e9 -- -->{URDF}".replace("\n", "\r\n")
     (plant_file.parent / "arm/urdf/arm.urdf").write_bytes(text.encode(encoding))
     assert_is_the_arm(System.from_toml(plant_file))
 
