@@ -17,6 +17,7 @@ nav:
       - quickstart.md
       - ideas.md
       - own-plant.md
+      - robots.md
       - assumptions.md
       - tutorial.md
       - deploying.md

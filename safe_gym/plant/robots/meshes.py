@@ -91,7 +91,7 @@ def _collada(root: Element) -> Array:
     unit = root.find("asset/unit")
     parts = [part for scene in root.findall("scene") for part in placed(scene, np.eye(4))]
     metres = 1.0 if unit is None else float(unit.get("meter", 1))
-    return np.concatenate([np.empty((0, 3)), *parts]) * metres
+    return np.asarray(np.concatenate([np.empty((0, 3)), *parts]) * metres)
 
 
 def _transform(step: Element) -> Array:

@@ -102,4 +102,4 @@ def test_the_largest_arm_fits_and_its_graph_grows_linearly(tmp_path):
     system = assert_agrees(tmp_path, text, last_body(text))
     nodes = ordered(row.collected.node for row in system.inverse_dynamics)
     costly = [n for n in nodes if len(n.operands) == 2 and not n.operands[1].is_constant]
-    assert len(costly) < 90 * 12 + 45 * len(system.parameter_names)
+    assert len(nodes) < 6000 and len(costly) < 90 * 12 + 45 * len(system.parameter_names)
