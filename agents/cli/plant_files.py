@@ -71,7 +71,17 @@ def _first_text(source: str | None, path: Path) -> str:
 
 def _first_verdict(path: Path) -> str:
     try:
-        Shield(System.from_toml(path)).certificate.require_nonempty()
+        plant = Plant.named(str(path.absolute()))
+        shield = Shield(plant.system)
+        shield.certificate.require_nonempty()
+        simulator = plant.driven()
+        with simulator.env as env:
+            start = simulator.observed(env.reset(seed=0)[0])
+        if not shield.contains(start):
+            return (
+                f"It certifies, but not its start, {start.round(3).tolist()}. Narrow `mass`, or "
+                "start where the inputs can hold the robot still"
+            )
     except SafeGymError as error:
         return f"It does not certify yet: {error}"
     return "It certifies as it stands."

@@ -3,6 +3,7 @@
 import copy
 import os
 import textwrap
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from safe_gym import SafeGymError
 from safe_gym.plant.environment import Environment
-from safe_gym.plant.robots import reading
+from safe_gym.plant.robots import drives, reading
 from safe_gym.plant.robots.mjcf import Model, library
 from safe_gym.plant.robots.tree import MAX_JOINTS, Joint, Tree, symbol
 from safe_gym.plant.robots.unmodelled import joint_actuators
@@ -45,10 +46,9 @@ steps = 300
 
 def text_for_file(source: Path, target: Path) -> str:
     model = reading.from_file(source)
-    try:
-        name = Path(os.path.relpath(source.absolute(), target.resolve().parent))
-    except ValueError:  # On another drive.
-        name = source.absolute()
+    name = source.parent.resolve() / source.name
+    with suppress(ValueError):  # It may be on another drive.
+        name = Path(os.path.relpath(name, target.resolve().parent))
     lines = ["format = 3", f"name = {toml_value(source.stem)}", f"dt = {_DT}", "", "[robot]"]
     lines.append(f"model = {toml_value(name.as_posix())}")
     with blaming(source):
@@ -94,8 +94,8 @@ def _joints(model: Model) -> tuple[list[str], list[str]]:
     """Those that can move, and the lines that say so."""
     compiled, held = model.model, model.objections(with_dynamics=True)
     roots = compiled.body_rootid[compiled.jnt_bodyid]
-    drives = joint_actuators(library(), compiled, range(compiled.njnt))
-    driven = {*roots[compiled.actuator_trnid[drives, 0]]}
+    own = joint_actuators(library(), compiled, range(compiled.njnt))
+    driven = {*roots[compiled.actuator_trnid[own, 0]]}
     for name, root in zip(model.joint_names, roots, strict=True):
         if driven and root not in driven:
             held.setdefault(name, "no actuator reaches it")
@@ -112,7 +112,7 @@ def _speed(joint: Joint) -> float:
 
 
 def _tables(tree: Tree) -> str:
-    """The rest of [robot], then [safety], and a range for each state that needs one."""
+    """The rest of [robot], then [safety], and the ranges that the model lacks."""
     lines = [f"mass = {_MASS}  # Each link's mass is within this share of the model's."]
     if not all(joint.speed for joint in tree.joints):
         speeds = toml_value([_speed(joint) for joint in tree.joints])
@@ -132,6 +132,9 @@ def _tables(tree: Tree) -> str:
             ends = [joint.reference - reach, joint.reference + reach]
             lines.append(f"{symbol(joint.name)} = {ends}")
         lines.append("")
+    if names := [each.name for each in drives.actuators_of(tree) if not each.limits]:
+        lines += ["# The model has no ranges for these. State the true ones.", "[inputs]"]
+        lines += [*(f"# {name} = [-1.0, 1.0]" for name in names), ""]
     return "\n".join(lines)
 
 
