@@ -7,7 +7,7 @@ from .proof.memory import COUNTERS, LENGTH
 from .proof.model import Model
 from .proof.workspace import Workspace
 from .search.records import Desk
-from .search.steering import plan_afresh, recall, replan
+from .search.steering import AMPLE, plan_afresh, recall, replan
 
 AFRESH, FROM_THE_LAST = -1, -2
 
@@ -48,4 +48,5 @@ def steer(
             checks[row] = replan(
                 model, work, desk, havens, approaches, reading, action, memory, stages, budget
             )
+        work.tubes[0].allowance = AMPLE
         follow(model, work, memory, reading, action)

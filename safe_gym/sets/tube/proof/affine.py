@@ -118,7 +118,9 @@ def enclose(model: Model, work: Workspace, tube: Tube) -> bool:
         blend(gradient, form.by_left, left, form.by_right, right, width)
         p, q = abs(form.by_left), abs(form.by_right)
         gross, linear = p * x.gross + q * y.gross, p * x.linear + q * y.linear
-        if step.is_measured:
+        if step.is_measured and step.left < model.carried and not step.b:
+            form.support = p * tube.radius[step.left]
+        elif step.is_measured:
             form.support = combine(
                 work.moved[0], gradient, work.generators, model.carried, tube.columns
             )

@@ -126,7 +126,7 @@ class Tube:
     age: int  # Of the episode, at the end of this stage.
     columns: int  # Generators in use.
     steps: int  # Substeps so far.
-    effort: int  # Attempts at a substep, since the search last set this to 0.
+    allowance: int  # The attempts at a substep that a robot in a hurry has left.
     is_hurried: bool  # As its start.
     has_inverse: bool  # Whether the workspace's inverse of the mass matrix is from near here.
     next_tightening: int  # The substep at which parameters are next let cancel.

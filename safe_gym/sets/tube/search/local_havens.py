@@ -24,6 +24,7 @@ from .styles import Pattern, Style
 _DRAWN, _TRIALS = 256, 32
 _HELD = 0.8  # The share of an input's half range that holding still may take.
 _STAGES_TO_STOP = 12
+_ORDER, _FEWEST_GENERATORS = 28, 200
 _BRAKE = 0.5  # The share of a departure from a plan's speed that each stage takes back.
 _FLOOR, _ROOM, _SPARE = 0.0001, 0.1, 0.001
 _PRICE_OF_A_STAGE, _PRICE_OF_AMPLITUDE = 0.008, 0.004
@@ -41,7 +42,9 @@ def _gain(slow: float, fast: float, span: float, joints: int) -> Array:
 
 def planner_in(style: Style, system: System, model: Model, rest: Array) -> Planner:
     """Its haven is no more than a pattern. `rest` is a state at which one should be proved."""
-    model, n, span = model._replace(substeps=style.substeps), model.joints, style.holds * model.dt
+    n, span = model.joints, style.holds * model.dt
+    generators = max(_ORDER * model.physical, _FEWEST_GENERATORS) + model.carried
+    model = model._replace(substeps=style.substeps, generators=generators)
     speeds, inputs = np.split(model.halves[n : 3 * n], 2)
     haven: Haven = np.zeros(1, HAVEN)[0]
     haven.gain[:n, : 2 * n] = gain = _gain(style.slow, style.fast, span, n)
@@ -149,7 +152,7 @@ def local_planner(system: System, model: Model, *, is_quick: bool = False) -> Pl
     holds = fitter.first_holds()
     choices: list[list[dict[str, Any]]] = [
         [{"substeps": 2}, {"substeps": 4}],
-        [{"slow": 0.78, "fast": 0.35}],
+        [{"slow": 0.7, "fast": 0.2}],
         [{"amplitude": 2.2}, {"amplitude": 4.5}],
         [{"holds": each} for each in {max(holds // 2, 1), 2 * holds} - {holds}],
         [{"stopping": 16.0}],

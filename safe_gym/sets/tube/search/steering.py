@@ -22,6 +22,8 @@ from .records import Approach, Desk
 from .rollout import follow_on, guide_to_rest, roll_out, room_for
 from .speed_limits import limit_speeds
 
+AMPLE = 2**60  # An allowance of substeps.
+
 # From a state alone.
 _HAVENS_TRIED = 2
 _CHECKS, _MANY_ROUNDS = 14, 250
@@ -33,7 +35,7 @@ _ROUNDS = 60  # Of the programme.
 _CAP_TO_PASS = 1.0  # The largest change of plan that is tried for the proposal's sake.
 _FREEDOM = 1.5  # A correction counts as a change of plan 1 / _FREEDOM times its size.
 _CAP = 100.0
-_EFFORT = 30  # Substeps for each check of the budget. A robot's step stops short of passing that.
+_ALLOWANCE = 25  # A robot's substeps for each check of the budget, which caps a step's time.
 _MOVE_EVERY = 8  # Steps between attempts to move to a nearer haven.
 
 
@@ -147,7 +149,7 @@ def plan_afresh(
 
     Its first guess has the first stages of the guide, if any are `kept`.
     """
-    index = -1
+    index, work.tubes[0].allowance = -1, AMPLE
     _look_ahead(model, work, memory, reading)
     for _ in range(min(len(havens), _HAVENS_TRIED)):
         index, last = _nearest(model, work, havens, reading, index), index
@@ -241,7 +243,8 @@ def replan(
     is_moving = near != home and memory[COUNTERS, AGE] % _MOVE_EVERY == 0
     if memory[COUNTERS, POSITION] > 1:  # The last step found no plan of the usual length.
         stages = min(2 * stages, MAX_STAGES)
-    work.tubes[0].effort = 0
+    allowance = _ALLOWANCE * model.substeps * budget if havens[home].is_local else AMPLE
+    work.tubes[0].allowance = allowance
     for check in range(budget):
         index = near if is_moving and not check else home
         haven, approach = havens[index], approaches[index]
@@ -257,8 +260,7 @@ def replan(
             return check + 1
         if check < is_moving or check == budget - 1:
             continue
-        usual = work.tubes[0].effort / (check + 1)
-        if haven.is_local and (check + 2) * usual > _EFFORT * model.substeps * budget:
+        if haven.is_local and work.tubes[0].allowance * (check + 3) < allowance:
             break
         followed = follow_on(model, work, desk, haven, verdict, followed)
         if not followed:

@@ -10,8 +10,8 @@ class Style(NamedTuple):
 
     holds: int
     substeps: int = 1
-    slow: float = 0.7  # The poles of a haven's law.
-    fast: float = 0.2
+    slow: float = 0.78  # The poles of a haven's law.
+    fast: float = 0.35
     plan_slow: float = 0.75  # Those of a plan's.
     plan_fast: float = 0.35
     amplitude: float = 3.0  # How many times the errors at rest a haven should bear.
