@@ -10,8 +10,11 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import scipy
 
+from safe_gym.expressions.compiled import CompiledProgram
 from safe_gym.expressions.formula import Formula
+from safe_gym.expressions.graph import ordered
 from safe_gym.expressions.interval import Interval
 from safe_gym.support.arrays import Array
 
@@ -21,6 +24,7 @@ from .steepness import LATTICE_AXES, NEAR, Steepness
 # Where to split a piece, and how often. Both go as fine; for few copies, a round's cost is fixed.
 _FOR_MANY, _FOR_FEW, _FEW = (np.linspace(0, 1, 9), 8), (np.linspace(0, 1, 65), 4), 4
 _MOST_PIECES = 20_000
+_LONGEST_TO_BOUND = 24  # Nodes, in a constraint on a robot.
 
 _Scaled = tuple[Formula, float]
 
@@ -146,16 +150,56 @@ class _ByIntervals(Margin):
         return np.broadcast_to(self._least(box), margin[:, 1:].shape)
 
 
-def margins(constraints: Sequence[Formula], states: Array, held: Array) -> list[Margin]:
+class _BySamples(Margin):
+    """For a robot's kinematics, which are smooth, and far too long to bound at every step.
+
+    A piece is taken to be clear if its ends are further from 0 than any piece near it changes.
+    """
+
+    def __init__(self, constraints: Sequence[Formula], states: int) -> None:
+        super().__init__([(each, 1.0) for each in constraints], states)
+        self._program = CompiledProgram([each.node for each in constraints])
+        self._used = sorted({index for each in constraints for index in each.variables})
+
+    def _each(self, values: Columns) -> Array:
+        """The constraints, along a new last axis."""
+        shape = np.shape(values[self._used[0]])
+        rows = np.empty((*shape, len(values)))
+        for index in self._used:
+            rows[..., index] = values[index]
+        rows = rows.reshape(-1, len(values))
+        return self._program(rows, rows).reshape(*shape, -1)
+
+    def at(self, values: Columns) -> Any:
+        return self._each(values).min(axis=-1)
+
+    def _may_dip(self, arc: Arc, held: Columns, first: Any, last: Any) -> Any:
+        a, b, p, q = np.array(arc)
+        values = self._each([*np.stack([a, (a + b) / 2 + (p - q) / 8, b], axis=1), *held])
+        return (values.min(axis=0) < np.abs(values[1:] - values[:-1]).max(axis=0)).any(axis=-1)
+
+    def _slack(self, arc: Arc, values: Columns, margin: Array, width: float) -> Array:
+        each = self._each(values)
+        change = scipy.ndimage.maximum_filter1d(np.abs(np.diff(each, axis=1)), 3, axis=1)
+        return np.asarray((np.minimum(each[:, :-1], each[:, 1:]) - change).min(axis=-1))
+
+
+def margins(
+    constraints: Sequence[Formula], states: Array, held: Array, has_robot: bool = False
+) -> list[Margin]:
     """Margins that cover the constraints between them, given the ranges of their arguments."""
-    box, by_slopes, by_intervals = np.concatenate([states, held]), [], []
+    box, by_slopes, by_intervals, by_samples = np.concatenate([states, held]), [], [], []
     for constraint in constraints:
         is_small = len(constraint.variables) <= LATTICE_AXES
-        if is_small and (steepness := Steepness(constraint, box, len(states))).is_usable:
+        reads_a_state = min(constraint.variables, default=len(states)) < len(states)
+        if has_robot and reads_a_state and len(ordered([constraint.node])) > _LONGEST_TO_BOUND:
+            by_samples.append(constraint)
+        elif is_small and (steepness := Steepness(constraint, box, len(states))).is_usable:
             by_slopes.append(steepness)
         else:
             by_intervals.append((constraint, 1.0))
     quick: list[Margin] = [_BySlopes(by_slopes, np.ptp(states, axis=1))] if by_slopes else []
+    quick += [_BySamples(by_samples, len(states))] if by_samples else []
     return [*quick, _ByIntervals(by_intervals, len(states))] if by_intervals else quick
 
 

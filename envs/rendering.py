@@ -7,15 +7,19 @@ from typing import Any
 from safe_gym.support.arrays import Array
 
 from .canvas import BODY, VIOLATING, Canvas
+from .robot_view import RobotView
 from .simulation import Simulation
-from .views import BORDER, WIDTH, view_of
+from .views import BORDER, WIDTH, Plane, view_of
 
 _TRAIL, _CAPTIONED_STATES = 60, 3
 
 
 class Scene:
     def __init__(self, simulation: Simulation) -> None:
-        self._simulation, self._view = simulation, view_of(simulation)
+        self._simulation = simulation
+        self._view: Plane = (
+            RobotView(simulation) if simulation.system.robot else view_of(simulation)
+        )
         self._trail: list[Array] = []
         self._clock: Any = None
 

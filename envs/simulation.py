@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from contextlib import suppress
 from functools import cached_property, lru_cache
-from importlib.resources import files
 from itertools import compress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,6 +91,7 @@ class Simulation:
             raise SafeGymError(
                 f'{key}.{name}: with varies = "episode" it has none; it is drawn at each reset'
             )
+        table = _drawn_masses(system, constants) | schema.table(table, key)
         self.truth = schema.keyed(table, key, [*system.unknown_names, *constants])
         self._truth = [
             system.formula(self.truth[name], f"{key}.{name}") for name in system.unknown_names
@@ -142,7 +143,7 @@ class Simulation:
         later = [system.input_box, system.signal_box, system.parameter_box[self._varying]]
         is_used = self._input_limits or system.signal_names or self._varying
         held = np.concatenate([system.disturbance_box, *(later if is_used else [])])
-        return margins(self._constraints, moving_box(system), held)
+        return margins(self._constraints, moving_box(system), held, system.robot is not None)
 
     @cached_property
     def _is_stiff(self) -> bool:
@@ -315,6 +316,16 @@ def _start_box(system: System, table: object) -> Array:
     return box
 
 
+def _drawn_masses(system: System, constants: list[str]) -> dict[str, Any]:
+    """A robot's, by their names alone: a shield serves every episode and copy, in any process."""
+    own = system.robot.uncertain_names if system.robot else ()
+    return {
+        name: float(np.random.default_rng(list(name.encode())).uniform(low, high))
+        for name, (low, high) in zip(system.parameter_names, system.parameter_box, strict=True)
+        if name in own and name in constants
+    }
+
+
 def _require_defined_at(system: System, parameters: Array) -> None:
     """A truth may lie outside its range, where nothing has checked the formulas yet."""
     low, high = system.parameter_box.T
@@ -323,12 +334,15 @@ def _require_defined_at(system: System, parameters: Array) -> None:
     box, names = system.variable_box, system.roles.names
     varies = system.is_per_episode[:, None]
     box[system.roles.parameters] = np.where(varies, system.parameter_box, parameters[:, None])
-    for formula in (*system.dynamics, *system.constraints):
+    for name in system.robot.uncertain_names if system.robot else ():
+        if name in system.parameter_names and box[names.index(name), 0] < 0:
+            raise SafeGymError(f"simulation.truth.{name}: a mass cannot be negative")
+    for formula in (*(() if system.inverse_dynamics else system.dynamics), *system.constraints):
         require_defined(formula, box, names, "simulation.truth: it leaves the plant undefined")
 
 
 def built_in_text(name: str) -> str:
-    return files(__package__).joinpath("plants", f"{name}.toml").read_text(encoding="utf-8")
+    return read_plant_text(Path(__file__).with_name("plants") / f"{name}.toml")
 
 
 @lru_cache(maxsize=16)

@@ -21,6 +21,7 @@ from safe_gym.support.arrays import Array
 HORIZON = 20
 
 _STABLE = 2.7  # The most stiffness that one step of Runge-Kutta bears.
+_STEADY = 0.5  # Below this stiffness, a robot's accelerations hardly change within a hold.
 _SLACK_PRICE = 1e3  # Linear, so that the slack is 0 wherever it can be.
 _LATER_EFFORT = 1e-4  # Makes the rest of the plan unique.
 _UNTOUCHED = 1e-2  # A change below this share of an input's half range is the solver's own error.
@@ -101,6 +102,8 @@ class PredictiveFilter:
         else:
             rate = ca.Function("rate", [x, u, s], [system.dt * motion / self._half])
             method = self._implicit_step if stiffness(system) > _STABLE else _runge_kutta
+            if system.inverse_dynamics and stiffness(system) < _STEADY:
+                method = self._steady_acceleration
             moved = method(lambda at, held: rate(at, held, s), x, u)
         walled = [x[axis] for axis in np.flatnonzero(system.turns == 0).tolist()]
         room = [1 - sign * each for each in walled for sign in (1, -1)]
@@ -112,6 +115,12 @@ class PredictiveFilter:
             ca.Function("room", [x, s], [ca.vertcat(*room)]),
             ca.Function("limits", [x, u, s], [ca.vertcat(ca.SX(0, 1), *limits)]),
         )
+
+    def _steady_acceleration(self, rate: Any, x: Any, u: Any) -> Any:
+        """As robots' controllers predict: one evaluation of the dynamics, and not four."""
+        change, joints = rate(x, u), len(self._half) // 2
+        bend = self._system.dt / 2 * change[joints:] * self._half[joints:] / self._half[:joints]
+        return x + change + self._casadi.vertcat(bend, np.zeros(joints))
 
     def _implicit_step(self, rate: Any, x: Any, u: Any) -> Any:
         """Linearly implicit Euler, in one substep and in two, extrapolated."""

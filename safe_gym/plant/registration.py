@@ -21,6 +21,7 @@ _BUILT_IN = {
     "Hazards-v0": "hazards",
     "PlanarQuadrotor-v0": "planar_quadrotor",
     "Quadrotor-v0": "quadrotor",
+    "Arm-v0": "arm",
 }
 
 

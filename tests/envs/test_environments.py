@@ -32,6 +32,7 @@ IDS = {
         "Hazards",
         "PlanarQuadrotor",
         "Quadrotor",
+        "Arm",
     ],
 )
 def test_both_checkers_pass(name):
