@@ -333,8 +333,10 @@ class Shield:
         if self.link is not None:
             return self.certificate.problem
         with self.lock:
-            bands, parameters = self._belief.bands(), self._belief.parameters.box
-        return Problem(self.system, bands, self.mode, self.construction, parameters)
+            bands, known = self._belief.bands(), self._belief.parameters
+            return Problem(
+                self.system, bands, self.mode, self.construction, known.box, known.spokes
+            )
 
     def _issue(self, previous: CertifiedSet | None) -> None:
         with self.lock:

@@ -4,6 +4,7 @@ import numpy as np
 
 from safe_gym import System
 from safe_gym.expressions.interval import Interval, stack
+from safe_gym.learning.transitions.steps import dynamics_over
 from safe_gym.support.arrays import Array
 
 from .readings import gaps
@@ -22,6 +23,8 @@ def _change(system: System, readings: Array, inputs: Interval) -> Interval:
 
     def rates(box: Interval) -> Interval:
         arguments = [*(box[..., axis] for axis in system.roles.states), *uncertain, *held]
+        if system.inverse_dynamics:
+            return stack(dynamics_over(system, arguments), (count,))
         return stack([each.over(arguments) for each in system.rates], (count,))
 
     if system.time == "discrete":

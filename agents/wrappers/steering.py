@@ -44,7 +44,8 @@ def steer(
     for _ in range(min(5 * len(state) - 4, _LONGEST_LOOK) + system.delays.max()):
         acting, waiting = queue.issue(waiting, queue.slewed(waiting, actions))
         motion = evaluate(system.dynamics, states, guess, acting, signals)
-        if is_stiff:  # Each state is stepped implicitly in itself, or a fast one would blow up.
+        # Each state is stepped implicitly in itself, or a fast one would blow up.
+        if is_stiff and not system.inverse_dynamics:
             own = [row.derivative(axis) for axis, row in enumerate(system.dynamics)]
             motion /= 1 - system.dt * np.fmin(evaluate(own, states, guess, acting, signals), 0)
         moved = motion if system.time == "discrete" else states + system.dt * motion

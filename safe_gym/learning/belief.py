@@ -22,6 +22,7 @@ from .gp.band import Band
 from .transitions.causes import Usage
 from .transitions.observed import Observed, Run, as_steps, signal_refutation
 from .transitions.parameters import Parameters
+from .transitions.rotated import RotatedParameters
 from .transitions.steps import Steps
 from .transitions.structure import structure
 
@@ -68,7 +69,10 @@ class Belief:
                 trusted = index < len(system.unknowns) and rule.beta_is_valid(unknown)
                 arguments = unknown, system, share, own, rule.beta, trusted
                 self._estimators.append(KernelEstimator(*arguments))
-        self.parameters = Parameters(system.parameter_box, share, stored)
+        kind = (
+            RotatedParameters if system.inverse_dynamics and system.parameter_names else Parameters
+        )
+        self.parameters = kind(system.parameter_box, share, stored)
         self._screen = replay.Screen(system, stored)
         self._measurements = FromMeasurements(system, self._estimators, self._screen)
         self._steps = FromTransitions(system, self._estimators, self.parameters, self._screen)

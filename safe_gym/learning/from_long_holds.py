@@ -38,8 +38,7 @@ class FromLongHolds:
         """Narrow what is `known`. Yields the rows that it integrates, their causes and strips."""
         budget, count = self._budget, len(steps.states)
         has_doubled = int(budget[1]).bit_length() < int(budget[1] + count).bit_length()
-        budget += _CREDIT_OF_A_STEP * count, count
-        budget[0] = min(budget[0], FULL_CREDIT)
+        self._earn(count)
         order = spread_order(count)
         if has_doubled:
             self._search(steps.take(order[:_SAMPLE]))
@@ -49,9 +48,16 @@ class FromLongHolds:
             found, has_gained = self._narrow(steps.take(rows), _SUBSTEPS[0])
             size = np.clip(budget[0] * len(rows) // found.substeps, _SAMPLE, _GROUP)
             if has_gained:
-                budget[0] = max(budget[0], _CREDIT_AFTER_A_GAIN)
+                self._reward()
                 self._search(steps.take(rows[:_SAMPLE]))
             yield rows, found.causes, found.strips
+
+    def _earn(self, steps: int) -> None:
+        self._budget += _CREDIT_OF_A_STEP * steps, steps
+        self._budget[0] = min(self._budget[0], FULL_CREDIT)
+
+    def _reward(self) -> None:
+        self._budget[0] = max(self._budget[0], _CREDIT_AFTER_A_GAIN)
 
     def _narrow(self, steps: Steps, substeps: int) -> tuple[Integrated, bool]:
         """Also whether that gained much."""

@@ -17,6 +17,7 @@ from . import from_runs, replay
 from .confidence import PlannedSamples
 from .estimators import Estimator
 from .from_long_holds import FULL_CREDIT, FromLongHolds
+from .from_robot_steps import FromRobotSteps
 from .transitions import averaging, misses, regressors, strips
 from .transitions.causes import Cause, Usage, is_used
 from .transitions.long_holds import Integrator
@@ -113,6 +114,7 @@ class FromTransitions:
         stated = np.ptp(system.parameter_box, axis=1)
         return bool(
             min(widths, default=1.0) < _NOTICEABLY_NARROWER
+            or known.spokes is not None
             or (np.ptp(known.parameters, axis=1) < _NOTICEABLY_NARROWER * stated).any()
         )
 
@@ -124,7 +126,7 @@ class FromTransitions:
             return np.where(regressors.stays_inside(self._system, *ends), Cause.USED, Cause.WALL)
         integrate, suspects = None, steps
         try:
-            review = self._take_direct(steps) if shape.is_direct else self._take_jointly(steps)
+            review = self._take_by_equations(steps)
             is_late = steps.has_unknown_input(self._system) & (review.causes[-count:] != Cause.USED)
             causes = np.where(is_late, Cause.LATE, review.causes[-count:])
             if review.needs_integrating and not self.refutation:
@@ -145,7 +147,22 @@ class FromTransitions:
     @property
     def _knowledge(self) -> Knowledge:
         bands = [each.band for each in self._estimators[: len(self._system.unknowns)]]
-        return Knowledge(self._system, bands, self._parameters.box)
+        return Knowledge(self._system, bands, self._parameters.box, self._parameters.spokes)
+
+    def _take_by_equations(self, steps: Steps) -> Review:
+        system = self._system
+        if not system.inverse_dynamics:
+            is_direct = structure(system).is_direct
+            return self._take_direct(steps) if is_direct else self._take_jointly(steps)
+        # A robot has no equation for a step. Those that a log has not tested are spared.
+        is_inside = regressors.stays_inside(system, steps.states, steps.next_states, steps.error)
+        tests = (
+            ~steps.may_integrate,
+            ~is_inside,
+            regressors.has_far_input(system, steps.boxes(system)[1]),
+        )
+        causes = np.select(tests, [Cause.SPARED, Cause.WALL, Cause.INPUT], Cause.SPARED)
+        return Review(causes, np.ones(len(causes), bool), np.zeros(0, bool))
 
     def _take_direct(self, steps: Steps) -> Review:
         system = self._system
@@ -176,7 +193,8 @@ class FromTransitions:
 
     def _integrate(self, steps: Steps, causes: Array, integrate: Integrator) -> Array:
         """`causes` are those of one equation for each step. Returns the better of the two."""
-        taker = FromLongHolds(self._knowledge, self._parameters, integrate, self.budget)
+        kind = FromRobotSteps if self._system.inverse_dynamics else FromLongHolds
+        taker = kind(self._knowledge, self._parameters, integrate, self.budget)
         result = np.where(is_used(causes), causes, Cause.SPARED)
         for rows, found, linear in taker.take(steps):
             self._keep(taker.known, linear)

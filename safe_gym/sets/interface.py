@@ -23,13 +23,17 @@ from .diagnosis import Edge as Edge  # Stored certificates name it here.
 
 @dataclass(frozen=True)
 class Problem:
-    """All that a certificate is computed from. `parameters` has a (low, high) row for each."""
+    """All that a certificate is computed from. `parameters` has a (low, high) row for each.
+
+    If `spokes` is [S | c], the true parameters also lie in c + S [-1, 1].
+    """
 
     system: System
     bands: Sequence[Band]
     mode: str
     construction: Construction
     parameters: Array = field(default_factory=lambda: np.empty((0, 2)))
+    spokes: Array | None = None
 
     @property
     def ranges(self) -> list[Interval]:
@@ -39,11 +43,14 @@ class Problem:
     def best_guess(self) -> Problem:
         """The same problem with nothing left to learn."""
         bands = [band.best_guess() for band in self.bands]
-        middles = np.repeat(self.parameters.mean(axis=1, keepdims=True), 2, axis=1)
-        return replace(self, bands=bands, construction=Construction(), parameters=middles)
+        middles = self.parameters.mean(axis=1) if self.spokes is None else self.spokes[:, -1]
+        box = np.column_stack([middles, middles])
+        return replace(self, bands=bands, construction=Construction(), parameters=box, spokes=None)
 
     def to_arrays(self) -> dict[str, Array]:
         arrays = {"certified_parameters": self.parameters}
+        if self.spokes is not None:
+            arrays["certified_spokes"] = self.spokes
         for index, band in enumerate(self.bands):
             arrays[f"certified_band{index}"] = np.array([band.nodes.low, band.nodes.high])
         return arrays
@@ -55,7 +62,11 @@ class Problem:
         ]
         box = self.system.parameter_box
         parameters = shaped(arrays.get("certified_parameters", box), box.shape, np.float64)
-        return replace(self, bands=bands, parameters=parameters)
+        if (spokes := arrays.get("certified_spokes")) is not None:
+            spokes = shaped(spokes, (len(box), len(box) + 1), np.float64)
+            if not np.isfinite(spokes).all():
+                raise ValueError("certified_spokes is not finite")
+        return replace(self, bands=bands, parameters=parameters, spokes=spokes)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"parameters": np.empty((0, 2))} | state)  # Format 1 had none.

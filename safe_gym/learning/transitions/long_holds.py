@@ -22,6 +22,8 @@ from .strips import Strips, lasting
 _ROUNDING = 1e-12  # Of the sizes of the terms in a sum.
 _RIDGE = 1e-12
 
+ROBOT_SUBSTEPS = 8  # The fewest in a robot's hold. More would hardly tighten what friction blurs.
+
 
 class Holds(NamedTuple):
     """A row for each. z is the smooth part of each unknown at `points`, then the parameters."""
@@ -30,6 +32,7 @@ class Holds(NamedTuple):
     held: Interval  # The inputs, then the signals.
     points: Array
     z: Interval
+    spokes: Array | None = None  # For all rows, as `Parameters.spokes`, if z has no unknowns.
 
 
 class Ends(NamedTuple):
@@ -64,11 +67,18 @@ class Integrator(Protocol):
         """Compile whatever it needs."""
 
     def from_box(
-        self, middle: Array, radius: Array, given: Array, is_slowed: Array, substeps: int
+        self,
+        middle: Array,
+        radius: Array,
+        given: Array,
+        is_slowed: Array,
+        substeps: int,
+        seconds: float | None = None,
     ) -> Hold | None:
         """None if it cannot be bounded. `given` has the ranges of z, `held` and the point.
 
-        The rate of a hidden state that `is_slowed` is any share of what its equation says.
+        The rate of a hidden state that `is_slowed` is any share of what its equation says. The hold
+        lasts `seconds`, or else dt.
         """
 
 
@@ -94,7 +104,7 @@ def spread_order(count: int) -> Array:
 def dwelling_points(known: Knowledge, start: Interval, held: Interval, end: Interval) -> Array:
     """Where the path spends its time: near the end, along an axis that settles. Any is sound."""
     system, at = known.system, Interval.of(end.middle)
-    if not system.unknowns:
+    if not system.unknowns or system.inverse_dynamics:
         return np.asarray(end.middle)
     arguments = [
         *columns(at),
@@ -161,8 +171,9 @@ def integrated(
     z = known.at(points)
     cover = pieces.cover(system, known.parameters) if cover is None else cover
     ranges = [known._replace(parameters=piece).at(points) for piece in cover]
+    spokes = None if system.unknowns else known.spokes
     ends = _joined(
-        [integrate(Holds(start, held, points, each), substeps) for each in ranges], ranges
+        [integrate(Holds(start, held, points, each, spokes), substeps) for each in ranges], ranges
     )
 
     effects = ends.slopes * z.width[:, None] / 2

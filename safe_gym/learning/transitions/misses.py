@@ -10,7 +10,7 @@ import scipy
 from ...plant.system import System
 from ...support.arrays import Array
 from . import regressors, strips
-from .long_holds import Integrator, integrated, spread_order
+from .long_holds import ROBOT_SUBSTEPS, Integrator, integrated, spread_order
 from .steps import Knowledge, Steps
 from .structure import structure
 
@@ -58,16 +58,17 @@ def of_steps(known: Knowledge, steps: Steps, integrate: Integrator | None) -> Ar
     """For each state, if every one is measured. `integrate` is for long holds."""
     system, sizes = known.system, np.zeros(steps.states.shape[1])
     axes = structure(system).axes if integrate is None else list(range(len(sizes)))
+    substeps = ROBOT_SUBSTEPS if system.inverse_dynamics else _SUBSTEPS
     steps = steps.take(spread_order(len(steps.states))[: _LONG_STEPS if integrate else _STEPS])
     nudge = _NUDGE * np.ptp(system.parameter_box, axis=1, keepdims=True) * [-1, 1]
 
     def near(point: Array) -> strips.Strips:
         box = np.where(system.is_per_episode[:, None], system.parameter_box, point[:, None] + nudge)
-        supposed = known._replace(parameters=box)
+        supposed = known._replace(parameters=box, spokes=None)
         if integrate is None:
             found = strips.linearised(system, *regressors.explained(supposed, steps))
         else:
-            found = integrated(supposed, steps, integrate, _SUBSTEPS).strips
+            found = integrated(supposed, steps, integrate, substeps).strips
         found = strips.without_unknowns(found, len(system.unknowns))
         parts = ("slopes", "value", "radius")
         return found._replace(**{name: getattr(found, name)[:, : len(axes)] for name in parts})

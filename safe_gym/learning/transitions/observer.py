@@ -14,7 +14,7 @@ from ...plant.system import System
 from ...support.arrays import Array
 from .causes import Cause
 from .long_holds import Hold, Integrator
-from .steps import Knowledge, Steps, bounds, lies_inside
+from .steps import Knowledge, Steps, dynamics_over, lies_inside
 
 ROUNDING = 1e-12  # Of the sizes of the terms in a sum.
 _RIDGE = 1e-12
@@ -154,7 +154,7 @@ def _may_be_stopped(known: Knowledge, hold: Hold, box: Array, held: Array) -> Ar
         faces[np.arange(len(axes)), axes] = walls[axes, sides, None]
     others = [*system.unknown_box, *box[n:], *system.disturbance_box, *held]
     arguments = [Interval(*ends) for ends in (*faces.transpose(1, 2, 0), *others)]
-    rates = bounds(system.dynamics, arguments)
+    rates = dynamics_over(system, arguments)
     for place, (axis, side) in enumerate(zip(axes, sides, strict=True)):
         end = np.broadcast_to((rates[axis].low, rates[axis].high)[side], len(axes))[place]
         touches[axis, side] = not (end - is_map * walls[axis, side]) * (2 * side - 1) <= 0

@@ -17,7 +17,7 @@ _MOST_CUTS, _KEPT_CUTS = 400, 200
 _DIRECTIONS = 16  # Along each parameter, for keeping the deepest cut in each direction.
 _NOTICEABLE = 0.01  # Of a range.
 _PRICE_OF_SLACK = 1e6
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
 
 
 def cuts_of(strips: Strips) -> Array:
@@ -27,19 +27,26 @@ def cuts_of(strips: Strips) -> Array:
     return np.block([[slopes, (value + radius)[:, None]], [-slopes, (radius - value)[:, None]]])
 
 
-def _least(slopes: Array, limits: Array, aim: Array) -> tuple[float, Array, Array]:
-    """A lower bound on aim . t for t in [-1, 1] with slopes t <= limits; that t; the cuts used.
+def least(slopes: Array, limits: Array, aims: Array) -> tuple[Array, Array, Array]:
+    """For each aim: a lower bound on aim . t for t in [-1, 1] with slopes t <= limits; that t; and
+    the cuts used. They are solved as one programme, since a call costs more than a small one.
 
     The solver only proposes multipliers. Weak duality makes a bound of any that are not negative.
     """
+    count, size = aims.shape
     elastic = np.column_stack([slopes, -np.ones(len(slopes))])
-    ranges = [(-1, 1)] * len(aim) + [(0, None)]
-    found = scipy.optimize.linprog([*aim, _PRICE_OF_SLACK], elastic, limits, bounds=ranges)
+    found = scipy.optimize.linprog(
+        np.column_stack([aims, np.full(count, _PRICE_OF_SLACK)]).ravel(),
+        scipy.sparse.kron(scipy.sparse.identity(count), elastic, "csc"),
+        np.tile(limits, count),
+        bounds=np.tile([(-1, 1)] * size + [(0, np.inf)], (count, 1)),
+    )
     if found.x is None:
-        return -1.0, -aim, np.zeros(len(slopes), bool)
-    prices = np.maximum(-found.ineqlin.marginals, 0.0)
-    bound = -prices @ limits - np.abs(aim + prices @ slopes).sum()
-    return bound - _ROUNDING * (1 + prices @ (1 + np.abs(limits))), found.x[:-1], prices > 0
+        return np.full(count, -1.0), -aims, np.zeros((count, len(slopes)), bool)
+    prices = np.maximum(-found.ineqlin.marginals, 0.0).reshape(count, -1)
+    bounds = -prices @ limits - np.abs(aims + prices @ slopes).sum(axis=1)
+    bounds -= ROUNDING * (1 + prices @ (1 + np.abs(limits)))
+    return bounds, found.x.reshape(count, -1)[:, :-1], prices > 0
 
 
 class Parameters:
@@ -53,7 +60,7 @@ class Parameters:
         # For each parameter, a sum of noisy strips: its slopes, value, radius and variance.
         self._sums = np.zeros((count, count + 3))
         if count and stored:
-            for name, like in self.to_arrays().items():
+            for name, like in Parameters.to_arrays(self).items():
                 like[...] = shaped(stored[name], like.shape, np.float64)
 
     def to_arrays(self) -> dict[str, Array]:
@@ -64,6 +71,11 @@ class Parameters:
     def information(self) -> float:
         prior, now = (np.ptp(box, axis=1) + 1e-300 for box in (self._prior, self.box))
         return float(2 * np.log(prior / now).sum())
+
+    @property
+    def spokes(self) -> Array | None:
+        """[S | c] such that the truth is also in c + S [-1, 1], if that says more than the box."""
+        return None
 
     def narrow(self, box: Array) -> bool:
         """Intersect with a box. If nothing would be left, change nothing and return False."""
@@ -88,7 +100,7 @@ class Parameters:
     def _in_unit_box(self, cuts: Array) -> tuple[Array, Array]:
         """The cuts with the box as [-1, 1], each scaled to reach 1 at its far corner."""
         centre, half = self.box.mean(axis=1), np.ptp(self.box, axis=1) / 2
-        rounding = _ROUNDING * (np.abs(cuts[:, :-1]) @ np.abs(centre) + np.abs(cuts[:, -1]))
+        rounding = ROUNDING * (np.abs(cuts[:, :-1]) @ np.abs(centre) + np.abs(cuts[:, -1]))
         slopes, limits = cuts[:, :-1] * half, cuts[:, -1] - cuts[:, :-1] @ centre + rounding
         size = np.abs(slopes).sum(axis=1) + 1e-200
         return slopes / size[:, None], np.clip(limits / size, -2, 2)
@@ -115,10 +127,10 @@ class Parameters:
         if not len(chosen):
             return True
         aims = np.concatenate([np.eye(len(half)), -np.eye(len(half))])
-        solved = [_least(slopes[chosen], limits[chosen], aim) for aim in aims]
-        least, extremes, used = map(np.array, zip(*solved, strict=True))
+        solved = [least(slopes[chosen], limits[chosen], aim[None]) for aim in aims]
+        lows, extremes, used = map(np.concatenate, zip(*solved, strict=True))
         self._extremes = centre + half * extremes
         self._cuts = np.concatenate([cuts[chosen[used.any(axis=0)]], self._cuts])[:_KEPT_CUTS]
-        low, high = np.split(least, 2)
-        box = (Interval(low, -high).map(lambda t: half * t) + centre).widened(_ROUNDING * half)
+        low, high = np.split(lows, 2)
+        box = (Interval(low, -high).map(lambda t: half * t) + centre).widened(ROUNDING * half)
         return self.narrow(np.column_stack([box.low, box.high]))

@@ -17,6 +17,8 @@ _WIDEST_SPAN, _MOST_PIECES = 0.35, 8  # A fast rate that is known no better make
 def _weights(system: System) -> Array:
     """For each parameter, about how much of the Jacobian times dt is owed to it, up to 1."""
     roles, box = system.roles, system.variable_box
+    if system.inverse_dynamics:  # Its masses are too many to cut, and enter those linearly.
+        return np.zeros(len(roles.parameters))
     points = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (_SAMPLES, len(box)))
     sizes, weights = np.ptp(box, axis=1), []
     for index in roles.parameters:

@@ -31,6 +31,11 @@ def stays_inside(system: System, states: Array, next_states: Array, precision: A
     )
 
 
+def has_far_input(system: System, held: Interval) -> Array:
+    low, high = system.input_box.T
+    return np.asarray(((held[:, : len(low)] - (low + high) / 2).magnitude > high - low).any(axis=1))
+
+
 def outcome_of(system: System, start: Interval, end: Interval) -> Interval:
     outcome = end if system.time == "discrete" else (end - start) * (1 / system.dt)
     return outcome[:, structure(system).axes]
@@ -42,8 +47,7 @@ def explained(known: Knowledge, steps: Steps) -> tuple[Equations, Interval]:
     start, held, end = steps.boxes(system)
     inside = stays_inside(system, steps.states, steps.next_states, steps.error)
     result = equations(known, shape.formulas, start, held, end)
-    low, high = system.input_box.T
-    is_far = ((held[:, : len(low)] - (low + high) / 2).magnitude > high - low).any(axis=1)
+    is_far = has_far_input(system, held)
     causes = np.select([~inside, is_far], [Cause.WALL, Cause.INPUT], result.causes)
     result = result._replace(rest=result.rest.undefined_where(~inside[:, None]), causes=causes)
     outcome = outcome_of(system, start, end)

@@ -69,7 +69,7 @@ def narrowed(known: Knowledge, parameters: Parameters, blocks: list[strips.Strip
     if k:
         found = (strips.estimates(block, k) for block in blocks)
         known = _enveloped(known, strips.Estimates(*map(np.concatenate, zip(*found, strict=True))))
-    return known._replace(parameters=parameters.box)
+    return known._replace(parameters=parameters.box, spokes=parameters.spokes)
 
 
 def _turn(

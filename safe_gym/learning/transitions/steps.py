@@ -126,6 +126,7 @@ class Knowledge(NamedTuple):
     system: System
     bands: Sequence[Band]  # With none, the unknowns have their prior ranges.
     parameters: Array
+    spokes: Array | None = None  # As `Parameters.spokes`.
 
     def at(self, points: Array) -> Interval:
         """The unknowns at each point, then the parameters, as (N, k + p)."""
@@ -158,6 +159,13 @@ def bounds(formulas: Sequence[Formula], arguments: Sequence[Any]) -> list[Interv
     """`Formula.over` for each, with the parts that they share bounded once."""
     with np.errstate(all="ignore"):
         return _together(tuple(formulas))([Interval.of(side) for side in arguments])
+
+
+def dynamics_over(system: System, arguments: Sequence[Any]) -> list[Interval]:
+    """A robot's accelerations are left undefined, since only the integrator can bound them."""
+    solved = len(system.inverse_dynamics)
+    explicit = system.dynamics[: len(system.dynamics) - solved]
+    return bounds(explicit, arguments) + [Interval.of(np.nan)] * solved
 
 
 def enclose(formulas: Sequence[Formula], arguments: Sequence[Any], count: int) -> Interval:

@@ -50,10 +50,12 @@ def structure(system: System) -> Structure:
     is_hidden = not system.is_measured.all()
     formulas = [system.dynamics[axis] for axis in axes]
     terms = [sorted(learned & {*row.variables}) for row in formulas]
+    is_robot = bool(system.inverse_dynamics)  # Its dynamics are too large to differentiate.
     nonlinear = [
         place
         for place, index in enumerate(roles.learned)
         if index in lasting
+        and not is_robot
         and any(learned & {*row.derivative(index).variables} for row in formulas)
     ]
     is_exact = not (
@@ -63,18 +65,20 @@ def structure(system: System) -> Structure:
         or system.model_error.any()
         or system.signal_rates.any()
         or is_hidden
+        or is_robot
         or any(isinstance(unknown, SlopeUnknown) for unknown in system.unknowns)
     )
+    is_noisy_robot = is_robot and system.sensor_errors.any()  # Only a run cancels those errors.
     return Structure(
         axes,
         formulas,
-        [system.dynamics[axis].minus_variable(axis) for axis in axes],
+        [] if is_robot else [system.dynamics[axis].minus_variable(axis) for axis in axes],
         nonlinear,
         is_shared=any(len(each) > 1 and each[0] in roles.unknowns for each in terms),
         is_direct=is_exact and not nonlinear and (not k or _tells_unknowns_apart(system, 1)),
         is_measurable=not (is_exact and k) or _tells_unknowns_apart(system, 2),
-        averages=bool(formulas and system.is_zero_mean.any() and not is_hidden),
-        needs_runs=is_hidden or bool(system.is_per_episode.any()),
+        averages=bool(formulas and system.is_zero_mean.any() and not (is_hidden or is_robot)),
+        needs_runs=is_hidden or bool(system.is_per_episode.any() or is_noisy_robot),
     )
 
 

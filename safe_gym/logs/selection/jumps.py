@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...expressions.interval import Interval
+from ...expressions.interval import Interval, stack
 from ...learning.transitions import regressors
-from ...learning.transitions.long_holds import integrated, spread_order
-from ...learning.transitions.steps import Knowledge, Steps, columns, enclose
+from ...learning.transitions.long_holds import ROBOT_SUBSTEPS, integrated, spread_order
+from ...learning.transitions.steps import Knowledge, Steps, columns, dynamics_over
 from ...learning.transitions.structure import structure
 from ...plant.system import System
 from ...sets.methods import integrator_for
@@ -14,10 +14,12 @@ from ...support.threads import one_blas_thread
 from .variables import Block
 
 _CHUNK = 16_384
+_HALF = 0.5 + 1e-6  # With room for rounding.
 _NOISE_ALLOWED = 6.0
 _UNDECLARED = 1e-5  # Of a state's range, for each unit of leeway: what the model may leave out.
 _SAMPLE, _GROUP = 512, 32  # Steps.
 _SUBSTEPS, _MOST_SUBSTEPS = 16, 200_000  # Of the integrator: the fewest in a hold; all for a log.
+_MOST_ROBOT_STEPS = 4096  # That are integrated, of one log.
 
 
 def _chunks(count: int) -> list[slice]:
@@ -38,7 +40,7 @@ def _uncertain(system: System, leeway: float) -> list[Interval]:
 
 def _dynamics(system: System, states: Interval, inputs: Interval, leeway: float) -> Interval:
     arguments = [*columns(states), *_uncertain(system, leeway), *columns(inputs)]
-    return enclose(system.dynamics, arguments, len(inputs.low))
+    return stack(dynamics_over(system, arguments), (len(inputs.low),))
 
 
 def must_rest(system: System, before: Block, held: Block) -> Array:
@@ -81,7 +83,40 @@ def reach(
         is_impossible[rows] = (miss > (end.width + reached.width) / 2 + system.model_error).any(
             axis=1
         )
+    if np.isnan(slip).any() and system.inverse_dynamics:
+        starts = before.values, before.error + of_state
+        inputs = Interval.of(held.values).widened(held.error + of_input)
+        slip = _robot_slip(system, starts, inputs, durations, leeway)
     return is_impossible, slip
+
+
+def _robot_slip(
+    system: System, starts: tuple[Array, Array], held: Interval, durations: Array, leeway: float
+) -> Array:
+    """By integrating for the gap, from all that the hold passes. Or else the whole box."""
+    late, n, integrate = (
+        np.abs(durations - system.dt),
+        len(system.state_box),
+        integrator_for(system),
+    )
+    slip = np.outer(late > 0, np.ptp(system.state_box, axis=1))
+    learned = [(each.low, each.high) for each in _uncertain(system, leeway)][
+        : len(system.roles.learned)
+    ]
+    z = np.reshape(learned, (-1, 2))
+    rows, is_slowed = np.flatnonzero(late > 0), np.zeros(n, bool)
+    for row in rows[spread_order(len(rows))[:_MOST_ROBOT_STEPS]]:
+        middle, radius = starts[0][row], starts[1][row]
+        given = np.vstack([z, np.transpose([held.low[row], held.high[row]]), np.c_[middle, middle]])
+        if (whole := integrate.from_box(middle, radius, given, is_slowed, 1)) is None:
+            continue
+        middle, radius = whole.passed.mean(axis=1), np.ptp(whole.passed, axis=1) * _HALF
+        gap = integrate.from_box(middle, radius, given, is_slowed, 1, late[row])
+        if gap is not None and system.in_box(gap.passed.T).all():
+            slip[row] = np.abs(gap.centre - middle) + np.abs(gap.by_start - np.eye(n)) @ radius
+            slip[row] += np.abs(gap.by_z) @ np.ptp(z, axis=1) * _HALF
+            slip[row] += np.abs(gap.generators).sum(axis=1)
+    return slip
 
 
 def long_reach(system: System, steps: Steps, leeway: float) -> tuple[Array, Array]:
@@ -92,20 +127,21 @@ def long_reach(system: System, steps: Steps, leeway: float) -> tuple[Array, Arra
     rows = np.flatnonzero(
         regressors.stays_inside(system, steps.states, steps.next_states, steps.error)
     )
-    rows = rows[spread_order(len(rows))]
+    rows, is_robot = rows[spread_order(len(rows))], bool(system.inverse_dynamics)
+    rows, substeps = (rows[:_MOST_ROBOT_STEPS], ROBOT_SUBSTEPS) if is_robot else (rows, _SUBSTEPS)
     ranges = dict(zip(system.roles.uncertain, _uncertain(system, leeway), strict=True))
     box = [(ranges[index].low, ranges[index].high) for index in system.roles.parameters]
     known, spent = Knowledge(system, (), np.reshape(box, (-1, 2))), 0
     with one_blas_thread(), np.errstate(all="ignore"):
+        sample = steps.take(rows[:_SAMPLE])
         if not (
-            len(rows)
-            and regressors.under_prior(system, steps.take(rows[:_SAMPLE]))[1].needs_integrating
+            len(rows) and (is_robot or regressors.under_prior(system, sample)[1].needs_integrating)
         ):
             return is_impossible, is_tested
         integrate = integrator_for(system)
         while len(rows) and spent < _MOST_SUBSTEPS:
             group, rows = np.split(rows, [_GROUP])
-            found = integrated(known, steps.take(group), integrate, _SUBSTEPS)
+            found = integrated(known, steps.take(group), integrate, substeps)
             found = found._replace(
                 strips=found.strips._replace(radius=leeway * found.strips.radius)
             )
@@ -121,7 +157,8 @@ def clashes(
 
     This shows a reset that lands within the reach of the prior. `error` includes the sensors'.
     """
-    if not (system.unknowns and structure(system).formulas and system.is_measured.all()):
+    has_equations = structure(system).formulas and not system.inverse_dynamics
+    if not (system.unknowns and has_equations and system.is_measured.all()):
         return np.zeros(len(states) - 1, bool)
     parts = [
         regressors.measure(system, states[rows], actions[rows], next_states[rows], error[rows])

@@ -19,7 +19,7 @@ from ...learning.transitions.long_holds import Ends, Hold, Holds
 from ...plant.system import System
 from ...support.arrays import Array
 from .proof import margins, tape
-from .proof.model import NO_HORIZON, PLAN_ORDER, Model
+from .proof.model import NO_HORIZON, PLAN_ORDER, Model, rates_to_record
 from .proof.records import HAVEN, PLAN, START
 from .proof.verify import BROKEN, SAFE, verify
 from .proof.workspace import Workspace
@@ -33,7 +33,7 @@ def _unknown(system: System, index: int) -> Node:
 
     The point and the shares are new variables, after the plant's own.
     """
-    point = len(system.roles.names)
+    point = system.roles.accelerations.stop
     distances = (
         apply("abs", variable(axis) - variable(point + axis)) * float(slope)
         for axis, slope in enumerate(system.prior_slopes[index])
@@ -69,20 +69,24 @@ def _open_loop(system: System, is_for_runs: bool) -> tuple[Model, Array, Array]:
     Those states are the `slow_sums`, its parameters are all that is learned, and its constraints
     are the plant's walls. The inputs, the signals, the point, the shares and the disturbances
     may jump. Along runs the states are the plant's own, and each hidden one's rate is multiplied
-    by a *pace*. The paces are the last variables, and may jump too.
+    by a *pace*. The paces are the last variables, and may jump too. A robot keeps its own states,
+    and has no paces.
     """
     roles, whole, n = system.roles, _bare(system), len(system.roles.states)
-    added = range(len(roles.names), len(roles.names) + n + len(roles.unknowns))
+    solved = roles.accelerations
+    added = range(solved.stop, solved.stop + n + len(roles.unknowns))
     order = [*roles.states, *roles.learned, *roles.inputs, *roles.signals]
     order += [*added, *roles.disturbances]
-    paces = range(added.stop, added.stop + np.count_nonzero(~system.is_measured) * is_for_runs)
+    paced = np.flatnonzero(~system.is_measured & (is_for_runs and not solved))
+    paces = range(added.stop, added.stop + len(paced))
     order += paces
-    forth, back = 2 * [np.eye(n, dtype=int) * Fraction(1)] if is_for_runs else slow_sums(system)
+    is_plain = is_for_runs or solved
+    forth, back = 2 * [np.eye(n, dtype=int) * Fraction(1)] if is_plain else slow_sums(system)
     unknowns = {place: _unknown(system, index) for index, place in enumerate(roles.unknowns)}
     states = dict(enumerate(_sums(back, [variable(axis) for axis in roles.states])))
-    sums = map(Formula, _sums(forth, [rate.node for rate in system.rates]))
+    sums = map(Formula, _sums(forth, [rate.node for rate in rates_to_record(system)]))
     rates = [rate.collected.replacing(unknowns).replacing(states) for rate in sums]
-    for axis, pace in zip(np.flatnonzero(~system.is_measured), paces, strict=False):
+    for axis, pace in zip(paced, paces, strict=True):
         rates[axis] = Formula(rates[axis].node * variable(pace))
     mixed = np.flatnonzero(np.count_nonzero(forth, axis=1) + np.count_nonzero(back, axis=1) > 2)
     inner = system.state_box + np.outer(system.precision[:n] / 2, [1, -1])
@@ -90,10 +94,13 @@ def _open_loop(system: System, is_for_runs: bool) -> tuple[Model, Array, Array]:
         (states[axis] - inner[axis, 0], -states[axis] + inner[axis, 1]) for axis in mixed.tolist()
     ]
     constraints = [Formula(side) for sides in walls for side in sides]
-    operations, first_rate = tape.record(order, rates, constraints)
+    residuals = [each.replacing(unknowns) for each in system.inverse_dynamics]
+    operations, first_rate = tape.record([*order, *solved], rates, constraints, residuals)
 
     forth, back = forth.astype(float), back.astype(float)
-    box = np.concatenate([system.variable_box, np.tile([-1.0, 1.0], (len(added) + len(paces), 1))])
+    box = np.concatenate(
+        [system.variable_box, np.tile([-1.0, 1.0], (paces.stop - solved.start, 1))]
+    )
     middle, half = forth @ box[:n].mean(axis=1), np.abs(forth) @ np.ptp(box[:n], axis=1) / 2
     box[mixed] = np.column_stack([middle - half, middle + half])[mixed]
     variables = np.zeros(len(order), whole.variables.dtype)
@@ -102,10 +109,13 @@ def _open_loop(system: System, is_for_runs: bool) -> tuple[Model, Array, Array]:
     variables["low"], variables["high"] = box[order].T
     variables["scale"] = np.ptp(box[order], axis=1) / 2
     carried = n + len(roles.learned)
+    if solved:  # Its first guesses take these to be anywhere within their scales.
+        variables["scale"][carried : len(order) - len(roles.disturbances)] = 0.0
     model = whole._replace(
         states=n,
         inputs=0,
         carried=carried,
+        joints=len(solved),
         first_rate=first_rate,
         constraints=len(constraints),
         has_goal=False,
@@ -153,14 +163,24 @@ class TubeIntegrator:
         self._for_holds.verdict(self._for_holds.model)
 
     def from_box(
-        self, middle: Array, radius: Array, given: Array, is_slowed: Array, substeps: int
+        self,
+        middle: Array,
+        radius: Array,
+        given: Array,
+        is_slowed: Array,
+        substeps: int,
+        seconds: float | None = None,
     ) -> Hold | None:
         # The hold is one stage, so that it is carried to its end even if it may reach a wall.
         bench, n, is_hidden = self._for_runs, len(middle), ~self._system.is_measured
-        model, work = bench.model._replace(substeps=substeps), bench.work
+        model = bench.model._replace(substeps=substeps, dt=seconds or bench.model.dt)
+        work = bench.work
         lows, highs = model.variables["low"], model.variables["high"]
         lows[n : n + len(given)], highs[n : n + len(given)] = given.T
-        lows[len(lows) - np.count_nonzero(is_hidden) :] = ~is_slowed[is_hidden]
+        if not model.joints:
+            lows[len(lows) - np.count_nonzero(is_hidden) :] = ~is_slowed[is_hidden]
+        elif is_slowed.any():
+            return None
         bench.start["centre"][:n], bench.start["radius"][:n] = middle, radius
         if bench.verdict(model) == BROKEN:
             return None
@@ -183,6 +203,8 @@ class TubeIntegrator:
         bench = self._for_holds
         bench.plan.length = stages = 2 ** ((substeps.bit_length() + 1) // 2)
         model = bench.model._replace(substeps=-(-substeps // stages), dt=bench.model.dt / stages)
+        if holds.spokes is not None:
+            model = model._replace(spokes=np.ascontiguousarray(holds.spokes))
         work, start, (count, n), carried = (
             bench.work,
             bench.start,
@@ -219,8 +241,10 @@ def _solved_for_states(
 ) -> tuple[Array, Array, Array]:
     """From a zonotope of (y, z) to one of back y - slopes z. Any slopes would be sound."""
     n, learned = len(back), np.arange(len(back), centres.shape[1])
-    reach = generators[:, learned, learned][:, None]
-    slopes = back @ generators[:, :n, learned] / np.where(reach > 0, reach, np.inf)
+    own = generators[:, n:, learned]
+    reach = np.abs(own).sum(axis=2, keepdims=True)
+    units = 1 / np.where(reach > 0, reach, np.inf)
+    slopes = back @ generators[:, :n, learned] @ np.linalg.pinv(own * units) * units.swapaxes(1, 2)
     mix = np.concatenate([np.broadcast_to(back, (len(slopes), n, n)), -slopes], axis=2)
     sizes = np.abs(centres)[..., None] + np.abs(generators).sum(axis=2, keepdims=True)
     rounding = margins.ROUNDING * (np.abs(mix) @ sizes) * np.eye(n)

@@ -72,6 +72,9 @@ def pack(planner: Planner, prefix: str) -> dict[str, Array]:
             arrays["style_counts"] = np.array([style.holds, style.substeps], np.int64)
             arrays["poles"] = np.array([style.slow, style.fast, style.plan_slow, style.plan_fast])
             arrays["amplitude_and_stopping"] = np.array([style.amplitude, style.stopping])
+    if slanted := [place for place, each in enumerate(models) if len(each.spokes)]:
+        arrays["spokes"] = np.array([models[place].spokes for place in slanted])
+        arrays["has_spokes"] = np.isin(np.arange(len(models)), slanted)
     if model.signals:
         arrays["signals"] = np.array([each.model.signal_box for each in found])
     if model.has_observer:
@@ -103,7 +106,7 @@ class _Reader:
         else:
             substeps, stages, count, bounds = self.read("counts", 4, dtype=np.int64).tolist()
             cells = self.read("cells", bounds, *self._prior.cells.shape)
-            self._models = list(map(self._model, cells, self._ranges(bounds)))
+            self._models = list(map(self._model, cells, self._ranges(bounds), self._spokes(bounds)))
             model, claims = self._models[0], self._claims
         if not (
             1 <= substeps <= MAX_SUBSTEPS and 1 <= stages <= MAX_STAGES and 0 <= count <= MAX_HAVENS
@@ -128,10 +131,17 @@ class _Reader:
     def _ranges(self, *count: int) -> Array:
         return self.read("parameters", *count, *self._prior.parameters.shape)
 
-    def _model(self, cells: Array, parameters: Array) -> Model:
+    def _spokes(self, count: int) -> list[Array | None]:
+        if f"{self._prefix}_has_spokes" not in self._arrays:
+            return [None] * count
+        flags, size = self.read("has_spokes", count, dtype=np.bool_), len(self._prior.parameters)
+        stored = iter(self.read("spokes", int(flags.sum()), size, size + 1))
+        return [next(stored) if has_some else None for has_some in flags]
+
+    def _model(self, cells: Array, parameters: Array, spokes: Array | None = None) -> Model:
         if (np.diff(cells) < 0).any() or (np.diff(parameters) < 0).any():
             raise ValueError("its tables disagree")
-        return self._prior.with_bounds(cells, parameters).with_walls(self._system)
+        return self._prior.with_bounds(cells, parameters, spokes).with_walls(self._system)
 
     def _proved(
         self, model: Model, proposals: list[Proposal], approach: Approach

@@ -24,21 +24,27 @@ def widths(model: Model) -> Array:
     """Of each parameter's range; then of each unknown's band, on average and at its narrowest."""
     bands = [np.ptp(model.table(index), axis=-1) for index in range(len(model.tables))]
     summaries = [(band.mean(), band.min()) for band in bands]
-    return np.concatenate([np.ptp(model.parameters, axis=1), *summaries])
+    ranges = np.ptp(model.parameters, axis=1)
+    if len(model.spokes):  # What each would have if the others were known.
+        steepest = np.abs(np.linalg.pinv(model.spokes[:, :-1])).max(axis=0)
+        ranges = np.minimum(ranges, 2 / (steepest + 1e-300))
+    return np.concatenate([ranges, *summaries])
+
+
+def _knowing(model: Model, problem: Problem) -> Model:
+    return model.knowing(problem.system, problem.bands, problem.parameters, problem.spokes)
 
 
 def first_planner(problem: Problem) -> Planner:
     system = problem.system
     with one_blas_thread():
-        return survey_by_signals(
-            system, Model.of(system).knowing(system, problem.bands, problem.parameters)
-        )
+        return survey_by_signals(system, _knowing(Model.of(system), problem))
 
 
 def next_planner(problem: Problem, previous: Planner, surveyed: Array) -> tuple[Planner, Array]:
     """The planner for the new bounds, and the widths at its last search for havens."""
     system = problem.system
-    model = previous.model.knowing(system, problem.bands, problem.parameters)
+    model = _knowing(previous.model, problem)
     now = widths(model)
     if _slides_everywhere(problem, previous):
         unknowns = np.repeat(np.ptp(system.unknown_box, axis=1), 2)
