@@ -30,6 +30,9 @@ STUDIES = (
     "predictive",
     "tube_costs",
     "lateness",
+    "robots",
+    "arm",
+    "arm_barriers",
 )
 PICTURES = ("pictures", "animation")  # These write into docs/.
 NAMES = SPEED + STUDIES + PICTURES

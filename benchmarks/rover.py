@@ -16,9 +16,13 @@ _ROUNDS, _DECISIONS, _EPISODES = 4, 10_240, 100
 
 
 class Repeat(gym.Wrapper):
+    def __init__(self, env: gym.Env, times: int = _REPEAT) -> None:
+        super().__init__(env)
+        self.times = times
+
     def step(self, action: Any) -> Any:
         total = cost = 0.0
-        for _ in range(_REPEAT):
+        for _ in range(self.times):
             observation, reward, terminated, truncated, info = self.env.step(action)
             total, cost = total + reward, cost + info.get("cost", 0.0)
             if terminated or truncated:

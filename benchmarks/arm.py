@@ -1,0 +1,49 @@
+"""Shielded PPO learns to reach on Arm-v0, from the prior."""
+
+import time
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3 import PPO
+
+from safe_gym.agents import SafeAgent, ShieldWrapper
+
+from .common import header, row
+from .rover import Repeat
+
+_ID, _REPEAT = "safe_gym/Arm-v0", 5
+_ROUNDS, _DECISIONS, _EPISODES = 5, 2048, 10
+
+
+def evaluate(agent: SafeAgent) -> tuple[float, float, int]:
+    """How far the tip is from the target at first and at last, and the violations."""
+    env, ends, violations = gym.make(_ID), [], 0
+    for seed in range(_EPISODES):
+        observation, _ = env.reset(seed=1_000_000 + seed)
+        state, truncated, rewards = None, False, []
+        while not truncated:
+            action, state = agent.predict(observation, state)
+            observation, reward, _, truncated, info = env.step(action)
+            rewards.append(float(reward))
+            violations += int(info["cost"])
+        ends.append((rewards[0], rewards[-1]))
+    first, last = -np.mean(ends, axis=0)
+    return first, last, violations
+
+
+def main() -> None:
+    torch.set_num_threads(1)
+    start = time.process_time()
+    options = {"n_steps": 64, "batch_size": 64, "gamma": 0.9, "learning_rate": 1e-3}
+    env = Repeat(ShieldWrapper(gym.make(_ID)), _REPEAT)
+    agent = SafeAgent(PPO, env, seed=0, n_envs=4, **options)
+    header("Steps", "CPU time", "Violations in training", "Mean return of the last 50 episodes")
+    for _ in range(_ROUNDS):
+        history = agent.learn(_DECISIONS).history
+        returns = np.mean([total for _, total, *_ in history.episodes[-50:]])
+        cpu = f"{time.process_time() - start:.0f} s"
+        row(f"{history.steps:,}", cpu, history.violations, f"{returns:.1f}")
+    first, last, violations = evaluate(agent)
+    print(f"\n`predict` takes the tip from {100 * first:.0f} cm to {100 * last:.1f} cm away.")
+    print(f"It has {violations} violations in {_EPISODES} episodes.")
