@@ -46,6 +46,8 @@ def _may_have_long_holds(system: System) -> bool:
     """By steps from random states, under random inputs. Their outcomes do not matter."""
     if system.time != "continuous" or not structure(system).formulas:
         return False
+    if system.inverse_dynamics:
+        return True
     random, held = np.random.default_rng(0), np.concatenate([system.input_box, system.signal_box])
     states, actions = (
         random.uniform(box[:, 0], box[:, 1], (_PROBES, len(box)))
