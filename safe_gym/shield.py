@@ -109,6 +109,8 @@ class Shield:
 
     def put_off(self, member: object, method: str, *arguments: Any) -> bool:
         """Leave a call of this shield, or of its teacher, to the background, if there is one."""
+        if self._belief.link is None:  # Every step asks, so this is the short way.
+            return False
         return (link := self.link) is not None and link.send(member, method, arguments)
 
     @contextmanager
@@ -299,6 +301,8 @@ class Shield:
 
         In the background the learner does all that, and this takes up what it has made.
         """
+        if self._belief.link is None and self._belief.count < self._next_look:
+            return False
         if (link := self.link) is not None and link.shield is self:
             is_new = link.take_up()
             if link.alarm is not None:

@@ -90,7 +90,7 @@ def value_at(stack: list[Any], path: Path) -> Frozen | None:
         value = stack[path[0]]
         for key in path[1:]:
             value = value[key[0]] if type(key) is tuple else getattr(value, key)
-        return _frozen(value)
+        return (value.dtype.char, value.tobytes()) if type(value) is np.ndarray else _frozen(value)
     except (AttributeError, LookupError, TypeError, ValueError, RuntimeError):
         return None
 

@@ -14,6 +14,7 @@ from safe_gym.learning.transitions.observed import Observed, Run, float32_roundi
 from safe_gym.learning.transitions.structure import structure
 from safe_gym.plant.unknown import SlopeUnknown
 from safe_gym.support.arrays import Array, as_rows, require_finite, require_same_length
+from safe_gym.support.finite import are_finite
 
 # Explaining transitions costs about the same for one as for many, so they wait for a batch.
 _LEAST_BATCH, _LARGEST_BATCH = 64, 1024
@@ -83,7 +84,7 @@ class Teacher:
     ) -> None:
         """Learn from real steps of these copies. `next_states` is None if they may be resets.
 
-        The states are observations, and the inputs those that were issued.
+        The states are observations, and the inputs those that were issued. The arrays are kept.
         Give every step that was taken, however it ended: an average must account for each.
         """
         if self._shield.put_off(self, "record", rows, states, inputs, next_states, measurements):
@@ -112,12 +113,12 @@ class Teacher:
             return
         if is_lost:
             next_states = np.full(states.shape, np.nan)
-        else:
+        elif not are_finite(states, next_states):
+            require_finite(states, "states")
             require_finite(next_states, "the states after a step")
         if is_measured != self._waiting_are_measured:
             self.flush()
-        parts = states, inputs, next_states, copies, self._episodes[rows]
-        self._waiting.append(tuple(part.copy() for part in parts))
+        self._waiting.append((states, inputs, next_states, copies, self._episodes[copies]))
         if self._has_memory:
             self._are_first.append(self._is_reset[copies])
             self._is_reset[copies] = False
@@ -129,9 +130,14 @@ class Teacher:
             self._are_averaged.append(self._is_averaged(copies, is_lost) & was_needed)
         self._waiting_count += len(states)
         self._waiting_are_measured = is_measured
-        batch = min(max(self._shield.samples // 16, _LEAST_BATCH), _LARGEST_BATCH)
-        if self._waiting_count >= max(batch, self._least_batch):
+        if self._waiting_count >= _LEAST_BATCH and self._waiting_count >= self._batch():
             self.flush()
+
+    def _batch(self) -> int:
+        """Small at first, while each narrows the bounds that the next is explained by."""
+        samples = self._shield.samples
+        grown = min(samples // 4, _LARGEST_BATCH) if samples >= _LARGEST_BATCH else 0
+        return max(grown, int(self._least_batch))
 
     def _is_averaged(self, copies: Array, is_lost: bool) -> Array:
         """A loss costs nothing if its step is passed over beforehand, as a time limit allows."""

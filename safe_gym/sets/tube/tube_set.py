@@ -53,6 +53,13 @@ def _proved_draws(system: System, planner: Planner) -> Array:
     return _PROVED[planner]
 
 
+def _plain(array: Array) -> Array:
+    """As the kernel takes it. That is a copy only if it must be."""
+    if array.dtype == np.float64 and array.flags.carray:
+        return array
+    return np.array(array, np.float64, order="C")
+
+
 class TubeSet(CertifiedSet):
     """The observations from which a plan is found and proved.
 
@@ -70,7 +77,7 @@ class TubeSet(CertifiedSet):
         self, system: System, planners: tuple[Planner, ...], surveyed: Array, budget: int
     ) -> None:
         self._system, self._planners, self._surveyed = system, planners, surveyed
-        self._shape = table_shape(planners[0].model)
+        self._shape, self._reads_all = table_shape(planners[0].model), system.is_measured.all()
         self.budget, self.memory_width = budget, self._shape[0] * self._shape[1]
 
     @classmethod
@@ -142,16 +149,15 @@ class TubeSet(CertifiedSet):
                 f"a pilot's memory must have shape {(len(states), self.memory_width)}, "
                 f"got {memory.shape}"
             )
-        rows, result, kept = (
-            each
-            if each.dtype == np.float64 and each.flags.carray
-            else np.array(each, np.float64, order="C")
-            for each in (readings_of(self._system, states), actions, memory)
-        )
+        rows = states if self._reads_all else readings_of(self._system, states)
+        rows, result, kept = _plain(rows), _plain(actions), _plain(memory)
         checks = self._planners[0].steer(rows, result, kept.reshape(-1, *self._shape), self.budget)
-        for given, used in ((actions, result), (memory, kept)):
-            if used is not given:
-                given[:] = used
+        if result is not actions:
+            actions[:] = result
+        if kept is not memory:
+            memory[:] = kept
+        if min(checks.tolist(), default=0) >= 0:  # A list is far faster than a tiny array.
+            return 0
         lost[:] = checks < 0
         return int(np.count_nonzero(lost))
 
