@@ -46,7 +46,7 @@ def learner_here(monkeypatch):
     monkeypatch.setattr(link, "_NICENESS", 0)
     monkeypatch.setattr(link.Link, "_carry", lambda _: None)
     monkeypatch.setattr(learner, "version", lambda: b"")
-    monkeypatch.setattr(gc, "collect", lambda: 0)
+    monkeypatch.setattr(gc, "collect", lambda *_: 0)  # It is slow with torch loaded.
 
 
 def trip(shield):

@@ -90,11 +90,11 @@ def test_nothing_is_compiled_or_imported_after_reset(tmp_path):
     flights = [  # What one loads, the next finds ready. So each needs more than those before it.
         *(("pilot", *each, {"steps": 10}) for each in (line, noisy, cart)),
         ("single", *line, {}),
-        ("single", *noisy, {}),
-        ("vector", *cart, {"steps": 80}),
+        ("single", *noisy, {"steps": 200}),
+        ("vector", *cart, {"steps": 130}),
         ("vector", line[0], None, {"steps": 40, "outside": "best-effort"}),
     ]
     command = [sys.executable, "-m", "cases.first_uses", json.dumps(flights)]
     results = json.loads(subprocess.run(command, env=PATHS, stdout=subprocess.PIPE).stdout)
     assert [each["found"] for each in results] == [[]] * len(flights)
-    assert all(each["has_certified"] for each in results[3:])
+    assert [each["has_certified"] for each in results[3:]] == [True] * 4
