@@ -15,11 +15,11 @@ from .proof.model import Model
 from .proof.records import MAX_STAGES
 from .proof.symmetries import free_axes
 from .search.approaches import rollout_steps, spare_for
-from .search.local_havens import is_fully_actuated, planner_in
 from .search.planner import Destination, Planner, scratch
 from .search.records import APPROACH, Approach
 from .search.resting import Nominal
 from .search.signal_cells import survey_by_signals
+from .search.style_fitting import MOST_ROLLOUT_STEPS, is_fully_actuated, planner_in
 from .search.styles import Pattern, Style
 from .search.survey import MAX_HAVENS
 from .search.tuning import MAX_SUBSTEPS
@@ -69,7 +69,7 @@ def pack(planner: Planner, prefix: str) -> dict[str, Array]:
     for pattern in (each.proposal for each in planner.destinations):
         if isinstance(pattern, Pattern):
             style, arrays["rest"] = pattern.style, pattern.rest
-            arrays["style_counts"] = np.array([style.holds, style.substeps], np.int64)
+            arrays["style_counts"] = np.array(style[:3], np.int64)
             arrays["poles"] = np.array([style.slow, style.fast, style.plan_slow, style.plan_fast])
             arrays["amplitude_and_stopping"] = np.array([style.amplitude, style.stopping])
     if slanted := [place for place, each in enumerate(models) if len(each.spokes)]:
@@ -120,13 +120,14 @@ class _Reader:
         return Planner(model, proved, stages), len(proved) == count
 
     def _style(self) -> Style:
-        holds, substeps = self.read("style_counts", 2, dtype=np.int64).tolist()
+        holds, substeps, steps = self.read("style_counts", 3, dtype=np.int64).tolist()
         poles, sizes = self.read("poles", 4), self.read("amplitude_and_stopping", 2)
         is_counted = 1 <= holds <= _MOST_HOLDS and 1 <= substeps <= MAX_SUBSTEPS
+        is_counted &= 1 <= steps <= MOST_ROLLOUT_STEPS
         is_stable = (np.abs(poles) < 1).all() and (sizes > 0).all()
         if not (is_counted and is_stable and is_fully_actuated(self._prior)):
             raise ValueError("its style is out of range")
-        return Style(holds, substeps, *poles.tolist(), *sizes.tolist())
+        return Style(holds, substeps, steps, *poles.tolist(), *sizes.tolist())
 
     def _ranges(self, *count: int) -> Array:
         return self.read("parameters", *count, *self._prior.parameters.shape)

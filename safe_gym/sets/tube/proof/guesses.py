@@ -28,7 +28,7 @@ _MOST_PARTS = 8
 
 @inlined_part
 def _invert_masses(model: Model, work: Workspace) -> None:
-    """The adjoints get the slopes of the inverse dynamics here, as if nothing were clipped."""
+    """The adjoints get the slopes of the inverse dynamics here."""
     forms, n = work.forms, model.joints
     for index in range(len(model.variables) + n, model.first_rate):
         step, form = model.tape[index], forms[index]
@@ -38,8 +38,8 @@ def _invert_masses(model: Model, work: Workspace) -> None:
         elif step.kind == tape.SIN or step.kind == tape.COS:
             form.by_left, form.by_right = np.cos(x) if step.kind == tape.SIN else -np.sin(x), 0.0
         elif step.kind == tape.CLIP or step.kind == tape.LARGER:
-            form.by_left = 1.0 if step.kind == tape.CLIP or x >= y else 0.0
-            form.by_right = 1 - form.by_left
+            form.by_left = 1.0 if form.value == x else 0.0
+            form.by_right = (1 - form.by_left) * (step.kind == tape.LARGER)
         else:
             form.by_left, form.by_right = curve(step.kind, step.a, x)[1], 0.0
     sweep_back(model, work, work.inverses[1], work.inverses[2, 0])
@@ -88,7 +88,7 @@ def evaluate(model: Model, work: Workspace, point: Array, stop: int) -> None:
         elif step.kind == tape.LARGER:
             value = max(x, y)
         elif step.kind == tape.CLIP:
-            value = min(max(x, step.a), step.b)
+            value = x if work.tubes[0].is_unclipped else min(max(x, step.a), step.b)
         elif step.kind == tape.SIN or step.kind == tape.COS:
             value = np.sin(x) if step.kind == tape.SIN else np.cos(x)
         else:

@@ -128,6 +128,7 @@ class Tube:
     steps: int  # Substeps so far.
     allowance: int  # The attempts at a substep that a robot in a hurry has left.
     is_hurried: bool  # As its start.
+    is_unclipped: bool  # Whether guesses take a robot's servos to have no limit of force.
     has_inverse: bool  # Whether the workspace's inverse of the mass matrix is from near here.
     next_tightening: int  # The substep at which parameters are next let cancel.
     span: float  # The substep's length, or 0 if it was stiff.

@@ -14,8 +14,8 @@ from ...interface import Problem
 from ..proof.model import Model
 from .designs import tuners
 from .havens import finds_haven_quickly
-from .local_havens import local_planner
 from .resting import Nominal, resting_places
+from .style_fitting import local_planner
 from .survey import survey
 
 _SHARES = (0.0, 0.1, 0.25, 0.5)

@@ -114,6 +114,8 @@ class Planner:
         starts = model.variables["start"][model.states : model.states + model.inputs]
         if any(self.reaches(reading, stages, memory, starts) for stages in lengths):
             return True
+        if self.approaches["is_stiff"].any():  # Each search is too dear for a second.
+            return False
         # The substeps' own errors may be what widened the tube.
         finer = self._finer
         is_finer = model.dt > 0 and model.substeps < finer.model.substeps

@@ -35,6 +35,7 @@ class Approach:
     slow: float  # The poles of its law.
     fast: float
     spare: float  # The share of half a range that a plan aims to keep from each limit.
+    is_stiff: bool  # Whether its servos set a speed within one stage.
     given: int  # As a plan's.
     holds: int  # In each stage but the first.
     rollout_steps: int  # Of an explicit method, in such a stage. 0 if the plant is too stiff.
@@ -74,7 +75,7 @@ class Desk(NamedTuple):
             rooms=aligned((count, model.inputs)),
             brake=aligned((model.inputs, narrow)),
             havens=aligned((1,), HAVEN),
-            torques=aligned((7, model.joints, padded_size(model.joints))),
+            torques=aligned((8, model.joints, padded_size(model.joints))),
             stages=aligned((count, outputs, narrow)),
             transposed=aligned((count, arguments, wide)),
             outputs=aligned((count, 5, wide)),

@@ -8,8 +8,8 @@ from ....plant.system import System
 from ....support.arrays import Array
 from ..proof.model import Model
 from .emptiness import has_haven_quickly
-from .local_havens import local_planner
 from .planner import Planner
+from .style_fitting import local_planner
 from .survey import MAX_HAVENS, survey
 
 _MOST_CUTS = 4

@@ -15,7 +15,7 @@ from ..proof.signals import widen_signals
 from ..proof.terminal import bears_signals, nearest_anchor
 from ..proof.verify import LANDED
 from ..proof.workspace import Workspace
-from .computed_torque import roll_to_rest
+from .braking import roll_to_rest
 from .optimiser import apply_change, linearise
 from .programme import solve
 from .records import Approach, Desk
@@ -36,6 +36,7 @@ _CAP_TO_PASS = 1.0  # The largest change of plan that is tried for the proposal'
 _FREEDOM = 1.5  # A correction counts as a change of plan 1 / _FREEDOM times its size.
 _CAP = 100.0
 _ALLOWANCE = 25  # A robot's substeps for each check of the budget, which caps a step's time.
+_STIFF_ATTEMPTS = 3  # At each substep.
 _MOVE_EVERY = 8  # Steps between attempts to move to a nearer haven.
 
 
@@ -243,7 +244,8 @@ def replan(
     is_moving = near != home and memory[COUNTERS, AGE] % _MOVE_EVERY == 0
     if memory[COUNTERS, POSITION] > 1:  # The last step found no plan of the usual length.
         stages = min(2 * stages, MAX_STAGES)
-    allowance = _ALLOWANCE * model.substeps * budget if havens[home].is_local else AMPLE
+    attempts = model.substeps * (_STIFF_ATTEMPTS if approaches[home].is_stiff else 1)
+    allowance = _ALLOWANCE * attempts * budget if havens[home].is_local else AMPLE
     work.tubes[0].allowance = allowance
     for check in range(budget):
         index = near if is_moving and not check else home

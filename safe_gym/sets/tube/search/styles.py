@@ -10,6 +10,7 @@ class Style(NamedTuple):
 
     holds: int
     substeps: int = 1
+    rollout_steps: int = 1  # Of the nominal path, in each hold.
     slow: float = 0.78  # The poles of a haven's law.
     fast: float = 0.35
     plan_slow: float = 0.75  # Those of a plan's.
