@@ -125,10 +125,12 @@ def take_out_kicks(model: Model, work: Workspace) -> None:
     for i in range(n):
         onward = h * weigh(slopes[i], kicked, n)
         left = (
-            tube.scratch[i] - kicked[i] + margins.KICK_TWICE_ON * h / 2 * weigh(slopes[i], rest, n)
+            tube.scratch[i]
+            - kicked[i]
+            + margins.ERROR_THROUGH_THE_FLOW * h / 2 * weigh(slopes[i], rest, n)
         )
         tube.remainder[i] = left + margins.ROUNDING * (tube.remainder[i] + onward)
-        tube.bulge[i] += margins.KICK_IN_THE_BULGE * onward
+        tube.bulge[i] += margins.BULGE * onward
 
 
 @inlined_part

@@ -66,4 +66,4 @@ def establish_at(model: Model, work: Workspace, proposal: Haven, now: Start) -> 
         origin = haven.centre[i] if i < n else 0.0
         pad = margins.ROUNDING * max(-tube.least[i], tube.most[i])
         haven.below[i], haven.above[i] = tube.least[i] - origin - pad, tube.most[i] - origin + pad
-    return haven.is_proved
+    return bool(haven.is_proved)
