@@ -72,6 +72,8 @@ def _first_text(source: str | None, path: Path) -> str:
 def _first_verdict(path: Path) -> str:
     try:
         plant = Plant.named(str(path.absolute()))
+        if cause := robot_files.why_too_light(plant.system):
+            return f"It was not certified: {cause}"
         shield = Shield(plant.system)
         shield.certificate.require_nonempty()
         simulator = plant.driven()

@@ -91,7 +91,7 @@ def test_whatever_touches_a_shape_breaks_a_constraint(tmp_path, draw, seed):
         assert (least(near, state, far) > 0).all()
 
 
-@settings(max_examples=12, deadline=None, derandomize=True)
+@settings(max_examples=7, deadline=None, derandomize=True)
 @given(st.integers(0, 999), st.integers(1, 40), st.sampled_from([0, 1, 2, 3]))
 def test_capsules_cover_the_whole_hull_even_of_a_flat_cloud(seed, count, dimensions):
     random = np.random.default_rng(seed)

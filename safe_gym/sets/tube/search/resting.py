@@ -157,9 +157,8 @@ class Nominal:
             name = system.state_names[np.abs(values[:n]).argmax()]
             return f"no input within its bounds was found that holds {name} still"
         if (values[n:] <= 0).any():
-            return (
-                f"safety.constraints[{values[n:].argmin()}] fails wherever it was found to be still"
-            )
+            key = system.constraint_keys[values[n:].argmin()]
+            return f"{key} fails wherever it was found to be still"
         name = system.state_names[np.abs(point[:n] * (system.turns == 0)).argmax()]
         return f"it was found to be still only with {name} on the edge of its box"
 
