@@ -99,7 +99,7 @@ def _lowest_bit(_: Any, bits: Any) -> Any:
 
 _COMPILED = (_load, _store, _repeat, _multiply_add, _magnitude, _total, _nonzero_bits, _lowest_bit)
 _PLAIN = (  # The same in Python, for NUMBA_DISABLE_JIT.
-    lambda array, at: array.ravel()[at : at + LANES],
+    lambda array, at: array.ravel()[at : at + LANES].copy(),
     lambda array, at, vector: np.copyto(array.ravel()[at : at + LANES], vector),
     lambda number: np.full(LANES, number),
     lambda a, b, c: a * b + c,

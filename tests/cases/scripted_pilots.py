@@ -63,7 +63,11 @@ class Script(NamedTuple):
         keys, model = dict(self.haven or {}), prover.model
         if "signals" in keys:
             prover.model = model.with_signals(np.array([keys.pop("signals")]))
-        haven, prover.model = prover.establish(prover.proposal(**keys)) if keys else None, model
+        if "sides" in keys:
+            haven = prover.establish_locally(keys.pop("observation"), **keys)
+        else:
+            haven = prover.establish(prover.proposal(**keys)) if keys else None
+        prover.model = model
         haven = np.zeros(1, HAVEN)[0] if haven is None else haven
         if self.observer is not None:
             haven.observer[: len(self.observer), : self.observer.shape[1]] = self.observer
@@ -76,7 +80,7 @@ class Script(NamedTuple):
 
 class _Stated:
     def __init__(self, world):
-        self.plant = world.stated
+        self.plant, self.inverse = world.stated, getattr(world, "inverse", None)
 
 
 class _Shield:

@@ -11,6 +11,8 @@ import numba
 import numpy as np
 
 from safe_gym import System, support
+from safe_gym.expressions.formula import Formula
+from safe_gym.expressions.graph import variable
 from safe_gym.expressions.interval import Interval
 from safe_gym.learning.gp.band import Band
 from safe_gym.sets import tube
@@ -33,7 +35,9 @@ def _modules():
     names = (
         "adoption",
         "following",
+        "guesses",
         "invariance",
+        "local",
         "margins",
         "memory",
         "model",
@@ -71,11 +75,21 @@ def plan_of(actions, gain=0.0, references=0.0, holds=1, given=1):
     return plan
 
 
+def _state_inversely(system, mass, force):
+    """As a robot of one joint is stated: by mass a - force = 0."""
+    names = system.roles.names
+    mass, force = (system.formula(text, "inverse", names[2:]).node for text in (mass, force))
+    system.roles.accelerations = range(len(names), len(names) + 1)
+    system.inverse_dynamics = (Formula(mass * variable(len(names)) - force),)
+
+
 class Prover:
     """The proof's model of a world. With `knows`, an unknown of the first state is exact."""
 
     def __init__(self, world, kit=COMPILED, *, knows=False, **changes):
         self.world, self.kit, self.system = world, kit, System(**world.plant)
+        if inverse := getattr(world, "inverse", None):
+            _state_inversely(self.system, *inverse)
         model = kit.model.Model.of(self.system)
         if knows and self.system.unknowns:
             model = model.knowing(self.system, [self._exact_band()], self.system.parameter_box)
@@ -106,6 +120,15 @@ class Prover:
     def establish(self, proposal):
         with np.errstate(all="ignore"):
             return self.kit.invariance.establish(self.system, self.model, self.work, proposal)
+
+    def establish_locally(self, observation, sides, gain, spokes=1.0):
+        """A box round 0, where a plan from this observation ends. `spokes` scales its inverse."""
+        proposal, n = np.zeros(1, HAVEN)[0], self.model.states
+        proposal.sides[:n], proposal.faces[:n, :n] = sides, np.diag(1 / np.array(sides))
+        proposal.spokes[:n, :n], proposal.gain[0, :n] = spokes * np.diag(sides), gain
+        proposal.holds = 1
+        interpreted().local.establish_at(self.model, self.work, proposal, self.start(observation))
+        return self.work.haven.copy()[0]
 
     def start(self, observation):
         """As `adopt` makes it. Python cannot call the compiled one."""

@@ -7,7 +7,7 @@ from .proof.memory import COUNTERS, LENGTH
 from .proof.model import Model
 from .proof.workspace import Workspace
 from .search.records import Desk
-from .search.steering import AMPLE, plan_afresh, recall, replan
+from .search.steering import plan_afresh, recall, replan
 
 AFRESH, FROM_THE_LAST = -1, -2
 
@@ -35,6 +35,8 @@ def steer(
     model, work, desk = by_reference(model), by_reference(work), by_reference(desk)
     for row in range(len(readings)):
         reading, action, memory = readings[row], actions[row], memories[row]
+        if model.joints:  # It was proved for another episode, or another plant.
+            work.haven[0].is_proved = False
         if budget < 0:
             kept = recall(model, desk, memory) if budget == FROM_THE_LAST else 0
             if restart(model, memory, reading, action):
@@ -48,5 +50,5 @@ def steer(
             checks[row] = replan(
                 model, work, desk, havens, approaches, reading, action, memory, stages, budget
             )
-        work.tubes[0].allowance = AMPLE
+            work.tubes[0].allowance = 0
         follow(model, work, memory, reading, action)

@@ -64,7 +64,7 @@ def _bound_substep(model: Model, work: Workspace, change: Array, tick: float, ti
     for _ in range(_ATTEMPTS):
         if not is_guessed:
             ticks = -(-ticks // guesses.guess(model, work, ticks * tick, ticks / TICKS))
-        tube.allowance -= 1
+        tube.allowance -= tube.allowance > 1
         asked, is_guessed = ticks, enclose(model, work, tube)
         if not is_guessed:
             guesses.forget(model, work)

@@ -194,7 +194,7 @@ def _parts(model: Model, work: Workspace, h: float, share: float) -> int:
 @inlined_part
 def is_hopeless(model: Model, work: Workspace) -> bool:
     """Whether a robot is out of time, or its tube so wide that it would only blow up, slowly."""
-    is_wide = model.joints > 0 and work.tubes[0].allowance <= 0
+    is_wide = work.tubes[0].allowance == 1
     for i in range(model.joints, 2 * model.joints):
         is_wide |= work.tubes[0].radius[i] > _WIDEST * model.variables[i].scale
     return is_wide

@@ -44,6 +44,9 @@ def establish_at(model: Model, work: Workspace, proposal: Haven, now: Start) -> 
     """
     haven, start, plan, n = work.haven[0], work.start[1], work.rest[0], model.states
     haven.is_proved = n == model.physical
+    for i in range(n):  # Faces are tested without taking angles the short way round.
+        turn = model.variables[i].turn
+        haven.is_proved &= not turn or abs(proposal.sides[i]) < turn / 2
     if not haven.is_proved:
         return False
     _place(model, work, proposal)
@@ -61,7 +64,8 @@ def establish_at(model: Model, work: Workspace, proposal: Haven, now: Start) -> 
     verdict, tube = verify_within_kernels(model, work, start, plan, haven)[0], work.tubes[0]
     haven.is_proved = verdict == LANDED or not margins.LOCAL_HAVEN_RETURNS
     for k in range(model.signals if margins.SIGNAL_IN_A_LOCAL_HAVEN else 0):
-        haven.signals[0, k], haven.signals[1, k] = tube.signals[0, k], tube.signals[1, k]
+        for end in range(2):
+            haven.signals[end, k] = work.tubes[1].signals[end, k]
     for i in range(n + model.inputs):
         origin = haven.centre[i] if i < n else 0.0
         pad = margins.ROUNDING * max(-tube.least[i], tube.most[i])

@@ -126,7 +126,7 @@ class Tube:
     age: int  # Of the episode, at the end of this stage.
     columns: int  # Generators in use.
     steps: int  # Substeps so far.
-    allowance: int  # The attempts at a substep that a robot in a hurry has left.
+    allowance: int  # Unless 0, one more than the attempts at a substep that a robot has left.
     is_hurried: bool  # As its start.
     is_unclipped: bool  # Whether guesses take a robot's servos to have no limit of force.
     has_inverse: bool  # Whether the workspace's inverse of the mass matrix is from near here.

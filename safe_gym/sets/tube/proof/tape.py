@@ -63,8 +63,9 @@ def record(
     last variables, and of the last rates, are then the accelerations that make the residuals 0.
     """
     recorder, solved = _Recorder(order), len(residuals)
-    recorder.results([each.node for each in residuals])
+    first_residual = recorder.results([each.node for each in residuals])
     first_rate = recorder.results([each.collected.node for each in rates])
+    assert not solved or first_rate == first_residual + solved
     recorder.results([each.collected.node for each in others])
     held = [_bit(at) for at in range(len(order))]
     for _, left, right, *_ in recorder.rows[len(order) :]:

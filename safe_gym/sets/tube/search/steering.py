@@ -22,8 +22,6 @@ from .records import Approach, Desk
 from .rollout import follow_on, guide_to_rest, roll_out, room_for
 from .speed_limits import limit_speeds
 
-AMPLE = 2**60  # An allowance of substeps.
-
 # From a state alone.
 _HAVENS_TRIED = 2
 _CHECKS, _MANY_ROUNDS = 14, 250
@@ -150,7 +148,7 @@ def plan_afresh(
 
     Its first guess has the first stages of the guide, if any are `kept`.
     """
-    index, work.tubes[0].allowance = -1, AMPLE
+    index = -1
     _look_ahead(model, work, memory, reading)
     for _ in range(min(len(havens), _HAVENS_TRIED)):
         index, last = _nearest(model, work, havens, reading, index), index
@@ -245,7 +243,7 @@ def replan(
     if memory[COUNTERS, POSITION] > 1:  # The last step found no plan of the usual length.
         stages = min(2 * stages, MAX_STAGES)
     attempts = model.substeps * (_STIFF_ATTEMPTS if approaches[home].is_stiff else 1)
-    allowance = _ALLOWANCE * attempts * budget if havens[home].is_local else AMPLE
+    allowance = _ALLOWANCE * attempts * budget if havens[home].is_local else 0
     work.tubes[0].allowance = allowance
     for check in range(budget):
         index = near if is_moving and not check else home

@@ -26,7 +26,10 @@ class Trial(NamedTuple):
 
     def __call__(self, kit):
         prover = Prover(self.world, kit, knows=True, **self.changes)
-        haven = self.haven and prover.establish(prover.proposal(**self.haven))
+        if self.haven and "sides" in self.haven:
+            haven = prover.establish_locally(self.observation, **self.haven)
+        else:
+            haven = self.haven and prover.establish(prover.proposal(**self.haven))
         verdict, faults = prover.judge(self.observation, self.plan, haven)
         assert verdict != BROKEN or self.may_break  # Else the judge has seen nothing.
         return faults
@@ -73,6 +76,27 @@ def flown(x, v="0", *, at=0.0, actions=(0.0,) * 4, gain=0.0, holds=1, wall=100.0
         **({} if "haven" in own else {"horizon": int(plan.holds.sum())}),
     }
     return Script(RealWorld(plant | keys, start={"x": [at, at]}), plan, **own)
+
+
+def arm(mass, force, make=flow, **keys):
+    """A robot of one joint, whose acceleration the proof only has from mass a - force = 0."""
+    trial = make("v", f"({force})/({mass})", **{"time": "continuous", "dt": 0.2} | keys)
+    trial.world.inverse = mass, force
+    return trial
+
+
+def misguided(trial, **guesses):
+    """With these in place of the proof's own guesses, which need not be good."""
+
+    def run(kit):
+        with mock.patch.dict(vars(interpreted().guesses), guesses):
+            return trial(kit)
+
+    return run
+
+
+def poor_axes(model, work):
+    work.axes[0, 0] = 0.7
 
 
 def signal(low, high, rate):
@@ -207,6 +231,29 @@ TRIALS = {
     "SENSOR_IN_THE_OBSERVER": flown("u", gain=1, observer=np.zeros((5, 5)), **hiding(0.5)),
     "SENSOR_IN_THE_ESTIMATE": flown("v", "v", **hiding(0.5, 1)),
     "BOXED_ESTIMATE": flown("x", "v + w", actions=[0] * 16, **hiding(), **WIND),
+    # A robot's accelerations.
+    "BOXED_SUM": arm("1", "k*(x + v)", sensors={"x": 0.5}, **SIGNED),
+    "DRIFT_OF_A_BOXED_SUM": arm("1", "(x + 0.001*v)*(x - 0.001*v)", at=(-1, 10)),
+    "WEIGHTED_BEND": arm("1", "k*w", **SIGNED, **WIND),
+    "WEIGHTED_VARIABLE": arm("2", "w", **WIND),
+    "INEXACT_INVERSE": misguided(arm("1", "w", **WIND), choose_axes=poor_axes),
+    "LEEWAY_IS_CHECKED": misguided(arm("1 + k/2", "w", **SIGNED, **WIND), _MORE_LEEWAY=0.1),
+    "KICK": arm("2", "w", **WIND),
+    "TIME_OF_A_KICK": arm("1", "w", constraints=["1 + x - 0.1*v"], **WIND),
+    "LOCAL_HAVEN_RETURNS": arm("1", "u + x", haven={"sides": (0.1, 0.1), "gain": 0}, at=0.01),
+    "INEXACT_SPOKES": arm(
+        "1", "u", haven={"sides": (1, 1), "gain": (-1, -2), "spokes": 0.1}, at=(0.75, 0.9)
+    ),
+    "SIGNAL_IN_A_LOCAL_HAVEN": arm(
+        "1",
+        "u",
+        flown,
+        actions=[0],
+        haven={"sides": (0.1, 0.1), "gain": (-4, -4), "observation": (0, 0, 3)},
+        constraints=["s - x"],
+        may_refuse=True,
+        **signal(-1, 3, 1.0),
+    ),
     # Where a plan ends.
     "SIDES_ARE_CHECKED": held("1.2*x + u + 0.1*w", haven=STILL),
     "FACES_ARE_CHECKED": held(
