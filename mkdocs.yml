@@ -17,13 +17,14 @@ nav:
       - quickstart.md
       - ideas.md
       - own-plant.md
-      - robots.md
       - assumptions.md
       - tutorial.md
+      - robots.md
       - deploying.md
   - Reference:
       - glossary.md
       - plant-file.md
+      - robot-table.md
       - api.md
       - commands.md
       - environments.md
@@ -41,6 +42,7 @@ nav:
       - learning.md
       - grid.md
       - tubes.md
+      - robot-proof.md
       - paper.md
 
 # With --strict, each of these fails the build.

@@ -4,6 +4,7 @@ import pydoc
 import re
 import runpy
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -67,6 +68,7 @@ def test_snippets_run_and_links_resolve(page, command, monkeypatch):
     monkeypatch.setattr("safe_gym.agents.experiments.evaluation._LONGEST_EPISODE", 5)
     monkeypatch.setattr(Figure, "savefig", draw_once)
     monkeypatch.setattr("gymnasium.envs.registration.registry", dict(gym.registry))
+    shutil.copytree(ROOT / "examples", "examples")  # As in a clone.
     for language, snippet in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(compile(snippet, page.name, "exec"), namespace)
