@@ -7,15 +7,21 @@ import tempfile
 from pathlib import Path
 
 import gymnasium
+import numpy as np
 from PIL import Image
 
 from safe_gym.agents import ShieldWrapper
+from safe_gym.envs.canvas import INK, VIOLATING, Canvas
+from safe_gym.envs.views import BORDER
 
 from . import animation, ideas
 
 DOCS = animation.PATH.parent
 
 _STEPS, _STEPS_A_PROPOSAL = 60, 20
+_POSE_IN_THE_BALL = np.array([-0.27, 0.6, 0.0, -1.9, 0.0, 2.4, 0.0])
+_TOP_SPEED = 1.5  # Within the joints' limits, so that only the ball is in the way.
+_SKY = 200  # Rows of pixels above the arm.
 
 
 def _save(image: Image.Image, path: Path) -> None:
@@ -43,6 +49,32 @@ def draw_environments() -> None:
             _save(_frame(spec.id), DOCS / "pictures" / f"{spec.name}-v{spec.version}.png")
 
 
+def _reaching_into_the_ball(title: str, *, is_shielded: bool) -> np.ndarray:
+    """The last frame of an episode of `Arm-v0`, under a title in place of its own caption."""
+    env = gymnasium.make("safe_gym/Arm-v0", render_mode="rgb_array")
+    env = ShieldWrapper(env) if is_shielded else env
+    (state, _), violations, is_over = env.reset(seed=0), 0, False
+    while not is_over:
+        angles, speeds = np.split(state, 2)
+        wanted = (10 * (_POSE_IN_THE_BALL - angles)).clip(-_TOP_SPEED, _TOP_SPEED)
+        torques = (0.4 * (wanted - speeds)).clip(-1, 1) * env.action_space.high
+        state, _, _, is_over, info = env.step(torques)
+        violations, frame = violations + int(info["cost"]), env.render()
+    env.close()
+    head = Canvas(frame.shape[1], BORDER)
+    head.text((BORDER, 12), title, size=17)
+    head.text((BORDER + 200, 12), f"{violations} violations", VIOLATING if violations else INK, 17)
+    return np.vstack([head.pixels(), frame[_SKY:-BORDER]])
+
+
+def draw_arm() -> None:
+    sides = [
+        _reaching_into_the_ball("With the shield", is_shielded=True),
+        _reaching_into_the_ball("Without it", is_shielded=False),
+    ]
+    _save(Image.fromarray(np.hstack(sides)), DOCS / "pictures" / "arm.png")
+
+
 def draw_ideas() -> None:
     _save(Image.open(io.BytesIO(ideas.picture())), DOCS / "pictures" / "ideas.png")
 
@@ -57,6 +89,7 @@ def draw_default_run() -> None:
 
 def main() -> None:
     draw_environments()
+    draw_arm()
     draw_ideas()
     draw_default_run()
     animation.main()
