@@ -21,6 +21,7 @@ DOCS = animation.PATH.parent
 _STEPS, _STEPS_A_PROPOSAL = 60, 20
 _POSE_IN_THE_BALL = np.array([-0.27, 0.6, 0.0, -1.9, 0.0, 2.4, 0.0])
 _TOP_SPEED = 1.5  # Within the joints' limits, so that only the ball is in the way.
+_GAINS = np.array([8.0, 60.0, 8.0, 40.0, 5.0, 8.0, 5.0])  # N m for each rad/s.
 _SKY = 200  # Rows of pixels above the arm.
 
 
@@ -57,7 +58,7 @@ def _reaching_into_the_ball(title: str, *, is_shielded: bool) -> np.ndarray:
     while not is_over:
         angles, speeds = np.split(state, 2)
         wanted = (10 * (_POSE_IN_THE_BALL - angles)).clip(-_TOP_SPEED, _TOP_SPEED)
-        torques = (0.4 * (wanted - speeds)).clip(-1, 1) * env.action_space.high
+        torques = (_GAINS * (wanted - speeds)).clip(env.action_space.low, env.action_space.high)
         state, _, _, is_over, info = env.step(torques)
         violations, frame = violations + int(info["cost"]), env.render()
     env.close()

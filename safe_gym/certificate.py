@@ -80,13 +80,15 @@ def _ends(bounds: Interval, single: bool) -> Bounds:
 
 
 class Certificate:
-    """It never changes. Each method takes one point or a batch, and answers in kind.
+    """What a shield had proved at one `certify`. It never changes, and only a shield makes one.
 
-    Those about the set take observations: the measured states, and then the signals. With a delay
-    or a hidden state they speak of an episode's start.
+    Each method takes one point or a batch, and answers in the same form. Those about the set take
+    observations: the measured states, and then the signals. With a delay or a hidden state they
+    speak of an episode's start.
 
-    A shield makes one of `problem`, the plant with its bounds; `region`, the set proved under
-    those; and `samples`, the number that it had then.
+    problem: the plant, with the bounds that had been learned.
+    region: the set that was proved under those bounds.
+    samples: how many samples the shield had then.
     """
 
     def __init__(self, problem: Problem, region: CertifiedSet, samples: int) -> None:

@@ -18,13 +18,18 @@ HANDED_OUT = [Pilot, Environment]  # Users call their methods, but never make on
 LISTED = set(re.findall(r"[`.](\w+)\(", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
 
 
+def is_anothers(kind, name):
+    """Whether Gymnasium or SB3 defines this method, and so documents it, as they do `reset`."""
+    return any(name in vars(base) for base in kind.__mro__ if "safe_gym" not in base.__module__)
+
+
 def public_callables():
     for each in EXPORTED:
         if not (inspect.isclass(each) and issubclass(each, Exception)):
             yield pytest.param(each, id=each.__name__)
     for kind in filter(inspect.isclass, EXPORTED + HANDED_OUT):
         for name, method in inspect.getmembers(kind, inspect.isroutine):
-            if name in LISTED and method.__module__.startswith("safe_gym"):
+            if name in LISTED and not is_anothers(kind, name):
                 yield pytest.param(method, id=f"{kind.__name__}.{name}")
 
 
@@ -36,7 +41,7 @@ def undocumented(function):
     return [name for name in missing if name != "self"] + ["the docstring"] * (not text)
 
 
-@pytest.mark.parametrize("function", public_callables())
+@pytest.mark.parametrize("function", list(public_callables()))
 def test_each_argument_is_documented(function):
     assert undocumented(function) == []
 

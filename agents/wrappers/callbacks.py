@@ -57,6 +57,8 @@ class ShieldKeeper(BaseCallback):
 
     Each `EvalCallback` gets the shield of training, and teaches it nothing. The shield is saved as
     shield.npz beside each file of the model, and comes back with `VecNormalize.load`.
+
+    verbose: as for any SB3 callback. This one prints nothing.
     """
 
     def _on_training_start(self) -> None:

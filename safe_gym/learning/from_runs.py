@@ -1,7 +1,7 @@
 """Takes runs of steps along which something is carried that nobody reads, within a budget.
 
 That is a hidden state, or a parameter that is drawn for each episode. Any choice of windows is
-sound. docs/guarantee.md has the proof, under "Runs".
+sound. docs/learning.md has the proof, under "Runs".
 """
 
 from __future__ import annotations

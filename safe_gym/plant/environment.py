@@ -70,7 +70,10 @@ class Environment:
         return {key: copy.deepcopy(value) for key, value in table.items() if value}
 
     def make(self, **more: Any) -> gymnasium.Env[Any, Any]:
-        """A new copy of the simulator, with `more` options than the table's."""
+        """A new copy of the simulator, with no shield.
+
+        more: arguments for `gymnasium.make`, besides or in place of the table's `options`.
+        """
         options = {name: _with_arrays(value) for name, value in self.options.items()}
         try:
             return gymnasium.make(_spec_of(self.id), **options | more)

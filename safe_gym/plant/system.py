@@ -25,40 +25,38 @@ MAX_CONSTRAINTS, MAX_DEFINITIONS, MAX_NODES = 256, 100, 100_000
 
 
 class System(Spaces):
-    """x' = f(x, q) + g(x, q) u, or the next state in discrete time, with constraints H(x, q) >= 0.
+    """All that the shield knows of a plant: its equations, its constraints and what is uncertain.
 
-    q is what is uncertain: the unknowns, the parameters and the disturbances. `roles` says where
-    each variable stands among a formula's arguments. The arguments here are the keys of a plant
-    file, with those of [safety] at the top level. It never holds the truth.
+    The arguments are the keys of a plant file, with those of [safety] at the top level. It never
+    holds the true values. `roles` says where each variable stands among a formula's arguments.
 
     An *observation* is the measured states in the file's order, and then the signals.
 
-    Args:
-        dt: How long an action is held. By default, the step of the `environment`.
-        states: The range of each state. This box is a constraint too.
-        inputs: For each input its range, or a table of `range` or `values`, `delay`, `start` and
-            `rate`.
-        dynamics: For each state, an expression for its derivative, or for its next value.
-        constraints: Expressions that must stay at or above 0. Optional with a `robot`.
-        robot: The table [robot]. Its model gives the states, inputs and dynamics, which `states`
-            and `inputs` may then narrow. With `dynamics` it gives only geometry.
-        unknowns: For each unknown function, the states that it is `of` and what bounds it.
-        parameters: For each constant its range, or a table of `range` and `varies`.
-        disturbances: For each its range, or a table of `range` and `zero_mean`.
-        signals: For each thing that is read but not controlled, its `range` and `rate`.
-        sensors: For a state, its reading's greatest error, or `measured` false and a `start`.
-        model_error: How far a step may end from where the equations say, as one number or by state.
-        definitions: Named numbers and expressions. Each may use those before it.
-        environment: Someone else's simulator: its `id`, `options`, `state` and `action`.
-        wraps: The states whose range is a circle.
-        goal: Where this expression is at or above 0, the episode must end.
-        horizon: The most steps in an episode. Without it the promise is for ever.
-        time: "continuous" or "discrete".
-        name: A title.
-        barrier_rate: The fastest rate at which a constraint's value may decay, on a grid.
-        lyapunov: An expression for the distance from the target, for mode "stabilize".
-        lyapunov_rate: The least rate at which that must decay.
-        cells: The grid's cells along each state, as one number or a list.
+    dt: how long an action is held. By default, the step of the `environment`.
+    states: the range of each state. This box is a constraint too.
+    inputs: for each input its range, or a table of `range` or `values`, `delay`, `start` and
+        `rate`.
+    dynamics: for each state, an expression for its derivative, or for its next value.
+    constraints: expressions that must stay at or above 0. Optional with a `robot`.
+    robot: the table [robot]. Its model gives the states, inputs and dynamics, which `states`
+        and `inputs` may then narrow. With `dynamics` it gives only geometry.
+    unknowns: for each unknown function, the states that it is `of` and what bounds it.
+    parameters: for each constant its range, or a table of `range` and `varies`.
+    disturbances: for each its range, or a table of `range` and `zero_mean`.
+    signals: for each thing that is read but not controlled, its `range` and `rate`.
+    sensors: for a state, its reading's greatest error, or `measured` false and a `start`.
+    model_error: how far a step may end from where the equations say, as one number or by state.
+    definitions: named numbers and expressions. Each may use those before it.
+    environment: someone else's simulator: its `id`, `options`, `state` and `action`.
+    wraps: the states whose range is a circle.
+    goal: where this expression is at or above 0, the episode must end.
+    horizon: the most steps in an episode. Without it the promise is for ever.
+    time: "continuous" or "discrete".
+    name: a title.
+    barrier_rate: the fastest rate at which a constraint's value may decay, on a grid.
+    lyapunov: an expression for the distance from the target, for mode "stabilize".
+    lyapunov_rate: the least rate at which that must decay.
+    cells: the grid's cells along each state, as one number or a list.
     """
 
     def __init__(
@@ -221,7 +219,10 @@ class System(Spaces):
 
     @staticmethod
     def from_toml(path: PathLike) -> System:
-        """Read a plant file. Its [simulation] table is left behind."""
+        """Read a plant file. Its [simulation] table is left behind.
+
+        path: the file. A robot's `model` is looked for relative to it.
+        """
         text = read_plant_text(path)
         with blaming(path):
             return System(**split_plant(text)[0])
@@ -248,7 +249,10 @@ class System(Spaces):
         return data
 
     def assuming(self, known: Mapping[str, str | float]) -> System:
-        """The system with unknowns, parameters or disturbances replaced by what `known` gives."""
+        """A new system, in which some of what is uncertain here is known.
+
+        known: for any unknown, parameter or disturbance, the number or expression that replaces it.
+        """
         values = schema.keyed(known, "known", [], self.uncertain_names)
 
         def fill(text: object, meanings: Mapping[str, object] = values) -> str:

@@ -1,4 +1,4 @@
-"""Tests of the assumptions against the data. docs/guarantee.md derives each threshold."""
+"""Tests of the assumptions against the data. docs/learning.md derives each threshold."""
 
 import numpy as np
 from scipy.linalg import svd

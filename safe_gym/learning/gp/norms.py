@@ -1,6 +1,6 @@
 """Assumptions that provably cover given formulas, on the whole state box.
 
-docs/assumptions.md derives the bounds. Least squares only proposes a sum of kernels.
+docs/learning.md derives the bounds. Least squares only proposes a sum of kernels.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """The terms of an average over steps. Each is planned from its step's start and action alone.
 
 A planned term cannot be dropped for its outcome, or the rest would not have mean 0. If the outcome
-is of no use the term is *lost*, and is paid for at its worst. docs/guarantee.md has the proof.
+is of no use the term is *lost*, and is paid for at its worst. docs/learning.md has the proof.
 """
 
 from __future__ import annotations

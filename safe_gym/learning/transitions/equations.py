@@ -1,6 +1,6 @@
 """What a model must explain of each transition: one equation at one point, and what that misses.
 
-docs/guarantee.md derives the bounds. Where none can be proved, they are NaN.
+docs/learning.md derives the bounds. Where none can be proved, they are NaN.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """Strips from holds that are too long for one equation, by way of a validated integrator.
 
-docs/guarantee.md has the proof. The integrator is the tube's, which the shield lends.
+docs/learning.md has the proof. The integrator is the tube's, which the shield lends.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """From observations and the actions that were issued, to the states and all that acted on them.
 
-docs/guarantee.md has the rules, under "What acted in a step".
+docs/learning.md has the rules, under "What acted in a step".
 """
 
 from __future__ import annotations

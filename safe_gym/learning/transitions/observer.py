@@ -1,6 +1,6 @@
 """Carries a zonotope of the states and parameters along a run, and corrects it by each reading.
 
-docs/guarantee.md has the proof, under "Runs". Any gain would be sound; this one is Kalman's.
+docs/learning.md has the proof, under "Runs". Any gain would be sound; this one is Kalman's.
 """
 
 from __future__ import annotations

@@ -21,7 +21,8 @@ def library() -> Any:
         import mujoco
     except ImportError as error:
         raise SafeGymError(
-            f"reading a robot's model needs MuJoCo: pip install 'safe-gym[mujoco]' ({error})"
+            f"reading a robot's model needs MuJoCo ({error}). In the safe-gym folder: "
+            'pip install ".[mujoco]"'
         ) from None
     return mujoco
 

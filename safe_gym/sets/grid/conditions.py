@@ -1,4 +1,4 @@
-"""Which promises a box of actions keeps for a box of states. docs/guarantee.md has the proofs."""
+"""Which promises a box of actions keeps for a box of states. docs/grid.md has the proofs."""
 
 import math
 

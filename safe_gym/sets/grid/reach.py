@@ -1,4 +1,4 @@
-"""Where holding a box of actions can take a box of states. docs/guarantee.md has the proof."""
+"""Where holding a box of actions can take a box of states. docs/grid.md has the proof."""
 
 import math
 

@@ -1,6 +1,6 @@
 """The tube's integrator, lent to learning: where one hold ends, as a function of what is learned.
 
-docs/guarantee.md has the proof, under "Long holds" and "Runs".
+docs/learning.md has the proof, under "Long holds" and "Runs".
 """
 
 from __future__ import annotations

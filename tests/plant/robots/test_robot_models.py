@@ -110,7 +110,7 @@ def test_a_urdf_may_be_saved_by_any_editor(plant_file, encoding):
 def test_a_plant_needs_neither_mujoco_nor_the_model_once_it_is_read(plant_file, monkeypatch):
     system, text = System.from_toml(plant_file), read_plant_text(plant_file)
     monkeypatch.setitem(sys.modules, "mujoco", None)
-    with pytest.raises(SafeGymError, match=r"pip install 'safe-gym\[mujoco\]'"):
+    with pytest.raises(SafeGymError, match=r'pip install "\.\[mujoco\]"'):
         System.from_toml(plant_file)
     (plant_file.parent / "arm/urdf/arm.urdf").unlink()
     plant_file.write_text(text)
