@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from itertools import compress
 from numbers import Integral
 from typing import NamedTuple
@@ -111,7 +112,8 @@ class Wanted:
     def find(self, header: Sequence[str], *, needs_marks: bool = True) -> Layout | None:
         headings = [Heading.of(cell) for cell in header]
         found = self._variables(headings)
-        marks, unit = self._marks(headings, found)
+        # Most rows that are tried hold data, and only a mapped mark can add to their miss.
+        marks, unit = self._marks(headings, found) if found or self._renamed else ({}, "")
         stepped = self._series
         if not found.keys().isdisjoint(self._next):
             stepped += self._next
@@ -197,6 +199,7 @@ class Wanted:
         return marks, free[marks["time"]].unit if "time" in marks else ""
 
 
+@lru_cache(1024)  # Each cell is compared with every name.
 def _spelling(text: str) -> str:
     """`Next X`, `next-X` and `X_next` all mean next_X."""
     name = re.sub(r"[\s_-]+", "_", text)
