@@ -178,5 +178,5 @@ class _Lower(Lower):  # type: ignore[misc]
 
 @register_pass(mutates_CFG=True, analysis_only=False)
 class _LeanLowering(NativeLowering):  # type: ignore[misc]
-    _name = "safe_gym_lean_lowering"
+    _name = f"lean_lowering_{id(_Lower)}"  # Numba refuses a name twice, as on a second import.
     lowering_class = _Lower

@@ -1,5 +1,6 @@
 """A part must compute what its Python does, however it reaches an array."""
 
+import runpy
 from typing import Annotated
 
 import numba
@@ -79,3 +80,7 @@ def test_every_skipped_pass_is_one_of_numbas():
     (result,) = (plain := numba.njit("int64(int64)")(lambda x: x)).overloads.values()
     names = {name.partition("_")[2] for name in result.metadata["pipeline_times"]["nopython"]}
     assert plain(1) == 1 and names >= lean_passes._SKIPPED
+
+
+def test_the_module_can_be_imported_again():
+    assert runpy.run_path(lean_passes.__file__)["pipeline"] is not lean_passes.pipeline
