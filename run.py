@@ -52,7 +52,8 @@ def main(arguments: list[str]) -> None:
     elif arguments[:1] == ["test"]:
         install("dev")
         os.environ.setdefault("OMP_NUM_THREADS", "1")  # The workers already fill the cores.
-        call("-m", "pytest", "--numprocesses", 2, "--dist", "loadfile", *arguments[1:])
+        # Each worker starts on whole folders, whose tests share shields, and both end together.
+        call("-m", "pytest", "--numprocesses", 2, "--dist", "worksteal", *arguments[1:])
     else:
         install()
         call(ROOT / "train.py", *arguments, folder=None)

@@ -1,5 +1,7 @@
 import gc
 import os
+import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,6 +18,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# These are about the search itself, or about when it runs.
+_SEARCH_AFRESH = [Path(__file__).parent / name for name in ("sets", "background")]
+_planners = {}
 
 
 @pytest.fixture
@@ -50,3 +56,20 @@ def _plain_alarms(request, monkeypatch):
 @pytest.fixture
 def diagnoses():
     """See `_plain_alarms`."""
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _shared_havens(request):
+    """A search for havens takes seconds, and the same plant and bounds always give the same."""
+    from safe_gym.sets.tube.search import growth
+
+    def shared(system, model, search=growth.survey_by_signals):
+        key = repr(system.to_dict()), pickle.dumps(model)
+        if key not in _planners:
+            _planners[key] = search(system, model)
+        return _planners[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not any(map(request.path.is_relative_to, _SEARCH_AFRESH)):
+            patch.setattr(growth, "survey_by_signals", shared)
+        yield
