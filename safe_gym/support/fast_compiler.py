@@ -87,6 +87,8 @@ class _Unbuilt(JITCodeLibrary):  # type: ignore[misc]
     Each kernel optimises anew all that it calls, so doing that for a part too would be wasted.
     """
 
+    _final_module: Any
+
     def add_ir_module(self, module: ir.Module) -> None:
         for function in module.functions:
             if not (function.is_declaration or function.linkage):  # Numba's helpers have one.
@@ -189,6 +191,6 @@ class _PartCompiler(_IntoLibrary):
 @cache
 def _say_why_it_waits() -> None:
     logging.getLogger(__name__).warning(
-        "safe-gym is compiling, which it does once after an install. It can take half a minute",
+        "safe-gym is compiling, which it does once after an install. It can take up to a minute",
         extra={"is_notice": True},
     )

@@ -23,7 +23,7 @@ _INTP = cgutils.intp_t
 
 
 def pipeline(state: Any) -> Any:
-    """It also gives the compilation contexts of its own, so that no one else's code is affected."""
+    """The passes. The part gets contexts of its own too, so no one else's code is affected."""
     state.typingctx = state.targetctx.typing_context = _typing_context(state.typingctx)
     target, mangle = state.targetctx, state.targetctx.mangler
     # A symbol would spell out every field of every argument.
