@@ -1,6 +1,5 @@
 import gc
 import os
-import pickle
 from pathlib import Path
 
 import numpy as np
@@ -58,13 +57,19 @@ def diagnoses():
     """See `_plain_alarms`."""
 
 
+def _content(value):
+    """Without the padding between a record's fields, which is arbitrary."""
+    array = np.asarray(value)
+    return array.shape, *(array[name].tobytes() for name in array.dtype.names or [...])
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _shared_havens(request):
     """A search for havens takes seconds, and the same plant and bounds always give the same."""
     from safe_gym.sets.tube.search import growth
 
     def shared(system, model, search=growth.survey_by_signals):
-        key = repr(system.to_dict()), pickle.dumps(model)
+        key = repr(system.to_dict()), *map(_content, model)
         if key not in _planners:
             _planners[key] = search(system, model)
         return _planners[key]
