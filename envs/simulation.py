@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from functools import cached_property, lru_cache
+from importlib import import_module
 from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -163,6 +164,7 @@ class Simulation:
         if self._is_warm or self.system.time == "discrete":
             return
         system, self._is_warm = self.system, True
+        import_module("scipy.ndimage")  # For the margins, once a path comes near a constraint.
         boxes = system.parameter_box, system.disturbance_box, system.input_box, system.signal_box
         start = self.start_box.mean(axis=1)[: self._moving]
         with np.errstate(all="ignore"), suppress(SafeGymError):  # A real step will say so.

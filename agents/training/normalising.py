@@ -112,6 +112,8 @@ class BatchedNormalize(VecNormalize):
         observations = super().reset()
         if self.norm_obs_keys is None:
             self._refresh()
+            rewards = np.zeros(self.num_envs, np.float32)  # So that no step has to compile it.
+            _step(_floats(self.old_obs), rewards, self.returns, *self._constants())
         return self._marked(observations)
 
     def step_wait(self) -> Any:
@@ -121,8 +123,7 @@ class BatchedNormalize(VecNormalize):
             return self._marked(observations), *others
         observations, rewards, dones, infos = self.venv.step_wait()
         self.old_obs, self.old_reward = observations, rewards
-        values = observations if observations.dtype == np.float32 else observations.astype(float)
-        before = self.returns
+        values, before = _floats(observations), self.returns
         scaled, scaled_rewards, self.returns = _step(values, rewards, before, *self._constants())
         self._unseen.append((observations, self.returns))
         if len(self._unseen) >= self._batch:
@@ -142,6 +143,10 @@ class BatchedNormalize(VecNormalize):
     def _constants(self) -> tuple[Any, ...]:
         limits = float(self.clip_obs), float(self.clip_reward)
         return self._mean, *self._scales, float(self.gamma), *limits
+
+
+def _floats(observations: Any) -> Array:
+    return np.asarray(observations, np.float32 if observations.dtype == np.float32 else float)
 
 
 @compiled

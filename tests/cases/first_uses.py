@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from functools import cached_property, partial
 
 import gymnasium as gym
-import numpy as np
 from numba.core.dispatcher import Dispatcher
 
 from safe_gym import Shield, System, register_plant
@@ -61,16 +60,6 @@ def vector(make, shield, options):
     env = VectorShieldWrapper(gym.vector.SyncVectorEnv([make] * COPIES), shield, **options)
     env.reset(seed=0)
     return env, env.step
-
-
-def sb3(make, shield, options):
-    from stable_baselines3.common.vec_env import DummyVecEnv
-
-    from safe_gym.agents import VecShieldWrapper
-
-    env = VecShieldWrapper(DummyVecEnv([make] * COPIES), shield, **options)
-    env.reset()
-    return env, lambda action: env.step(np.array([action] * COPIES))
 
 
 def fly(driver, plant, saved, options):
