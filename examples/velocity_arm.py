@@ -23,11 +23,12 @@ def servo_arm() -> mujoco.MjModel:
     for body in spec.bodies:
         body.gravcomp = 1.0
     for actuator in spec.actuators:
-        actuator.biastype, actuator.biasprm[2] = mujoco.mjtBias.mjBIAS_AFFINE, -400.0
-        actuator.gainprm[0] = 400.0
+        actuator.biastype, actuator.biasprm[2] = mujoco.mjtBias.mjBIAS_AFFINE, -2500.0
+        actuator.gainprm[0] = 2500.0
     spec.body("hand").add_site(name="tip", pos=[0, 0, 0.2])
     spec.worldbody.add_geom(name="table", type=mujoco.mjtGeom.mjGEOM_PLANE, size=[1, 1, 0.1])
-    spec.worldbody.add_geom(name="ball", pos=[0.55, -0.15, 0.15], size=[0.15, 0, 0])
+    ball = spec.worldbody.add_geom(name="ball", type=mujoco.mjtGeom.mjGEOM_SPHERE)
+    ball.pos, ball.size[0] = [0.55, -0.15, 0.15], 0.15
     return spec.compile()
 
 

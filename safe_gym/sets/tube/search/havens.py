@@ -92,7 +92,9 @@ def _havens(
         ladders = chain(boxes, _slanted(tuner, law, 0 * steady, trace, _SLANTED_ROOMS[2::2]))
     else:
         arrival = wake(model, point, shape, approach)
-        boxes = _boxes(tuner, law, steady, arrival, _ROOMS, _SIDES)
+        # Every joint's side adds to how far a link must stay from an obstacle.
+        sizes = (_ROOMS[-3:], _SIDES[-3:]) if system.robot else (_ROOMS, _SIDES)
+        boxes = _boxes(tuner, law, steady, arrival, *sizes)
         ladders = chain(boxes, _slanted(tuner, law, arrival, trace, _SLANTED_ROOMS))
     found: list[Destination] = []
     for ladder in ladders:
