@@ -74,7 +74,15 @@ def episode(env: Any, reset: Any, act: Any, seed: int) -> list[tuple[float, ...]
 
 
 def main() -> None:
-    names = "Mean, ms", "99th percentile, ms", "Mean / ours", "Violations", "Return", "Correction"
+    names = (
+        "Mean, ms",
+        "99th percentile, ms",
+        "Maximum, ms",
+        "Mean / ours",
+        "Violations",
+        "Return",
+        "Correction",
+    )
     header("Plant", "Filter", *names)
     for name, make in PLANTS.items():
         shield, back_off = taught(make), tuned_back_off(make())
@@ -90,7 +98,7 @@ def main() -> None:
         ours = np.mean(steps["tube"], axis=0)[0]
         for label, rows in steps.items():
             seconds, costs, rewards, corrections = np.transpose(rows)
-            times = (f"{1e3 * each:.2f}" for each in (seconds.mean(), np.quantile(seconds, 0.99)))
+            times = (f"{1e3 * t:.2f}" for t in (seconds.mean(), *np.quantile(seconds, [0.99, 1])))
             outcome = f"{costs.sum():.0f}", f"{rewards.sum() / _EPISODES:.1f}"
             row(
                 name,

@@ -46,10 +46,10 @@ def _masses(count: int) -> Shield:
     )
 
 
-def _fly(shield: Shield, copies: int, steps: int, at_once: bool = True) -> float:
-    """The seconds for one step of one copy."""
+def _fly(shield: Shield, copies: int, steps: int, at_once: bool = True) -> tuple[float, float]:
+    """The mean and the most seconds for one step of one copy."""
     random, pilots = np.random.default_rng(0), Pilots(shield, copies)
-    states, seconds = np.zeros((copies, len(shield.system.state_box))), 0.0
+    states, seconds = np.zeros((copies, len(shield.system.state_box))), []
     assert pilots.begin(states).all()
     parts = [slice(None)] if at_once else [slice(i, i + 1) for i in range(copies)]
     for step in range(steps):
@@ -58,16 +58,16 @@ def _fly(shield: Shield, copies: int, steps: int, at_once: bool = True) -> float
         actions, start = proposals.copy(), time.perf_counter()
         for part in parts:
             assert pilots.steer(states[part], actions[part], part) is None
-        seconds += time.perf_counter() - start
+        seconds.append((time.perf_counter() - start) / copies)
         states[:, ::2] += _DT * (states[:, 1::2] + _DT * actions / 2)
         states[:, 1::2] += _DT * actions
-    return seconds / steps / copies
+    return float(np.mean(seconds)), max(seconds)
 
 
 def growth() -> None:
     lengths = (16, 32, 64, 128)
-    header("States", *(f"{each} stages" for each in lengths))
-    for count in (1, 2, 4, 6):
+    header("States", *(f"{each} stages" for each in lengths), "128 over 32")
+    for count in (1, 2, 4, 6, 8, 12):
         shield, cells = _masses(count), []
         region: Any = shield.certificate.region
         planner = region._planners[0]
@@ -75,13 +75,14 @@ def growth() -> None:
             planners = (replace(planner, stages=stages),)
             changed = TubeSet(shield.system, planners, region._surveyed, region.budget)
             shield.certificate._region = changed
-            cells.append(f"{1e3 * _fly(shield, 2, 400, at_once=False):.2f} ms")
-        row(2 * count, *cells)
+            cells.append(_fly(shield, 1, 800))
+        times = (f"{1e3 * mean:.2f} ({1e3 * most:.1f})" for mean, most in cells)
+        row(2 * count, *times, f"{cells[3][0] / cells[1][0]:.1f}")
 
 
 def copies() -> None:
     shield = _masses(3)
-    alone, together = (_fly(shield, 32, 200, at_once) for at_once in (False, True))
+    alone, together = (_fly(shield, 32, 200, at_once)[0] for at_once in (False, True))
     print(f"32 copies of 6 states: {1e3 * alone:.3f} ms each in turn, {1e3 * together:.3f} at once")
     shield = _masses(1)
     _fly(shield, 100, 100)

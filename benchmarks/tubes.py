@@ -39,7 +39,8 @@ class Timed:
 
 
 def speed() -> None:
-    header("Plant", "Bounds", "Certify, s", "Viable states", "Mean step, ms", "99th percentile, ms")
+    steps = "Mean step, ms", "99th percentile, ms", "Maximum, ms"
+    header("Plant", "Bounds", "Certify, s", "Viable states", *steps)
     regions("boat")[0].project(np.array([[0.0, -2]]), np.zeros((1, 2)))  # Compiles.
     for name in PLANTS:
         world = world_of(name)
@@ -50,9 +51,9 @@ def speed() -> None:
             held = random.uniform(*world.inputs.T, (10, 8, len(world.inputs)))
             starts = random.uniform(*world.start.T, (8, len(world.box)))
             fly(world, timed, starts, 250, random, lambda step, _, held=held: held[step // 25])
-            mean, tail = 1e3 * np.mean(timed.seconds), 1e3 * np.quantile(timed.seconds, 0.99)
+            times = np.mean(timed.seconds), *np.quantile(timed.seconds, [0.99, 1])
             share = region.contains(viable(name)).mean()
-            row(name, bounds, f"{spent:.1f}", f"{share:.1%}", f"{mean:.2f}", f"{tail:.2f}")
+            row(name, bounds, f"{spent:.1f}", f"{share:.1%}", *(f"{1e3 * t:.2f}" for t in times))
 
 
 def safety() -> None:

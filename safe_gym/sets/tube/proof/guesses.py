@@ -197,7 +197,7 @@ def is_hopeless(model: Model, work: Workspace) -> bool:
     is_wide = work.tubes[0].allowance == 1
     for i in range(model.joints, 2 * model.joints):
         is_wide |= work.tubes[0].radius[i] > _WIDEST * model.variables[i].scale
-    return is_wide
+    return bool(is_wide)
 
 
 @inlined_part

@@ -33,7 +33,7 @@ _ROUNDS = 60  # Of the programme.
 _CAP_TO_PASS = 1.0  # The largest change of plan that is tried for the proposal's sake.
 _FREEDOM = 1.5  # A correction counts as a change of plan 1 / _FREEDOM times its size.
 _CAP = 100.0
-_ALLOWANCE = 25  # A robot's substeps for each check of the budget, which caps a step's time.
+_ALLOWANCE = 20  # A robot's substeps for each check of the budget, which caps a step's time.
 _STIFF_ATTEMPTS = 3  # At each substep.
 _MOVE_EVERY = 8  # Steps between attempts to move to a nearer haven.
 

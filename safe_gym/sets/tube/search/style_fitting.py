@@ -18,18 +18,19 @@ from ..proof.records import HAVEN, MAX_STAGES, Haven
 from ..proof.tape import CLIP
 from .planner import Destination, Planner
 from .records import APPROACH, Approach
+from .resting import resting_places
 from .styles import Pattern, Style
 
 MOST_ROLLOUT_STEPS = 400
 
-_DRAWN, _TRIALS, _NUDGE = 256, 32, 1e-6
+_DRAWN, _MOST_DRAWN, _TRIALS, _NUDGE = 256, 20_000, 32, 1e-6
 _ROLLOUT_STEP, _STIFF, _STIFF_STAGE = 0.8, 3.0, 16.0  # In the shortest time constant.
 _HELD = 0.8  # The share of an input's half range that holding still may take.
 _STAGES_TO_STOP = 12
 _ORDER, _FEWEST_GENERATORS = 28, 200
 _BRAKE = 0.5  # The share of a departure from a plan's speed that each stage takes back.
 _FLOOR, _ROOM, _SPARE = 0.0001, 0.1, 0.001
-_PRICE_OF_A_STAGE, _PRICE_OF_AMPLITUDE = 0.008, 0.004
+_PRICE_OF_A_STAGE, _MOST_PRICE, _PRICE_OF_AMPLITUDE = 0.008, 0.8, 0.004
 
 
 def is_fully_actuated(model: Model) -> bool:
@@ -56,10 +57,8 @@ def planner_in(style: Style, system: System, model: Model, rest: Array) -> Plann
     haven.signals[:, : model.signals] = model.signal_box.T
     approach: Approach = np.zeros(1, APPROACH)[0]
     approach.gain[:n, : 2 * n] = _gain(style.plan_slow, style.plan_fast, span, n)
-    approach.brake[:n, n : 2 * n], approach.metric[:n, :n] = (
-        np.eye(n) * -_BRAKE / span,
-        np.diag(inputs),
-    )
+    approach.brake[:n, n : 2 * n] = -_BRAKE / span * np.eye(n)
+    approach.metric[:n, :n] = np.diag(inputs)
     approach.room[:n], approach.caps[:n] = _ROOM * inputs, speeds / (style.stopping * span)
     unsure = system.reading_error + system.model_error * style.holds
     approach.floor[:n] = _FLOOR * speeds / span + np.abs(gain) @ unsure
@@ -67,15 +66,8 @@ def planner_in(style: Style, system: System, model: Model, rest: Array) -> Plann
     approach.is_stiff = style.fast == 0
     approach.spare, approach.given, approach.holds = _SPARE, 1, style.holds
     approach.rollout_steps = style.rollout_steps * (style.holds if style.rollout_steps > 1 else 1)
-    return Planner(
-        model,
-        (
-            Destination(
-                Pattern(style, rest, system.action_box.mean(axis=1)), model, haven, approach
-            ),
-        ),
-        MAX_STAGES,
-    )
+    pattern = Pattern(style, rest, system.action_box.mean(axis=1))
+    return Planner(model, (Destination(pattern, model, haven, approach),), MAX_STAGES)
 
 
 def _unclipped(formula: Formula) -> Formula:
@@ -104,23 +96,35 @@ class _Fitter:
         shares *= np.linspace(0, 1, _TRIALS)[:, None] ** 0.25
         self._trials[:, self._n : 2 * self._n] = self._speeds * shares
 
+    def _safe_poses(self) -> Array:
+        """The formulas' arguments at some. A small workspace takes more draws, or a search."""
+        system, model, n = self._system, self._model, self._n
+        box, read = model.reading_box, [*system.roles.states, *system.roles.signals]
+        middle = [*(each.middle for each in model.ranges(model.box)), *[0.0] * n]
+        for count in (_DRAWN, _MOST_DRAWN):
+            shares = np.random.default_rng(0).uniform(-0.45, 0.45, (count, len(box)))
+            rows = np.tile(middle, (count, 1))
+            rows[:, read] = box.mean(axis=1) + np.ptp(box, axis=1) * shares
+            rows[:, n : 2 * n] = 0.0
+            rows = rows[(evaluate(system.constraints, rows) > 0).all(axis=1)][:_DRAWN]
+            if len(rows) >= _TRIALS // 2:
+                return rows
+        found = [rest.reading for rest in resting_places(system, model, seeds=4)]
+        rows = np.vstack([rows, np.tile(middle, (len(found), 1))])
+        rows[len(rows) - len(found) :, read] = np.reshape(found, (-1, len(read)))
+        return rows
+
     def _rests(self) -> tuple[Array, Array, float]:
         """Readings at which it can be held; how hard each joint can brake; and its stiffness."""
-        system, model, n, roles = self._system, self._model, self._n, self._system.roles
-        box = model.reading_box
-        shares = np.random.default_rng(0).uniform(-0.45, 0.45, (_DRAWN, len(box)))
-        readings = box.mean(axis=1) + np.ptp(box, axis=1) * shares
-        readings[:, n : 2 * n] = 0.0
-        rows = np.tile(
-            [*(each.middle for each in model.ranges(model.box)), *[0.0] * n], (_DRAWN, 1)
-        )
-        rows[:, [*roles.states, *roles.signals]] = readings
-        is_safe = (evaluate(system.constraints, rows) > 0).all(axis=1)
+        system, n, roles, rows = self._system, self._n, self._system.roles, self._safe_poses()
+        readings = rows[:, [*roles.states, *roles.signals]]
+        if not len(rows):
+            return readings, np.zeros(n), 0.0
         # The slopes by each input, acceleration and speed. The first two are exact.
         nudges = np.zeros((1 + 3 * n, rows.shape[1]))
         sizes = np.r_[np.ptp(system.action_box, axis=1) / 2, [1.0] * n, [_NUDGE] * n]
         nudges[1:, [*roles.inputs, *roles.accelerations, *roles.states[n:]]] = np.diag(sizes)
-        points = (rows[is_safe, None] + nudges).reshape(-1, rows.shape[1])
+        points = (rows[:, None] + nudges).reshape(-1, rows.shape[1])
         values = evaluate(self._residuals, points).reshape(-1, len(nudges), n).swapaxes(1, 2)
         by_input, masses, by_speed = np.split(values[..., 1:] - values[..., :1], 3, axis=2)
         needed = np.abs(np.linalg.pinv(by_input) @ np.concatenate([values[..., :1], masses], 2))
@@ -129,20 +133,19 @@ class _Fitter:
             return readings[:0], np.zeros(n), 0.0
         reach = ((1 - needed[..., :1]) / (needed[..., 1:] + 1e-300))[is_held].min(axis=1)
         rates = np.linalg.eigvals(np.linalg.solve(masses, by_speed / _NUDGE)[is_held])
-        return readings[is_safe][is_held], np.quantile(reach, 0.25, axis=0), np.abs(rates).max()
+        return readings[is_held], np.quantile(reach, 0.25, axis=0), np.abs(rates).max()
 
     def first_style(self) -> Style:
         """A stiff servo sets a speed within one stage, and its steps are kept below its force."""
         longest, dt = (self._speeds / self.accelerations).max(), self._model.dt
         holds = max(int(longest / _STAGES_TO_STOP / dt), 1)
         is_clipped = (self._model.tape["kind"][: self._model.first_rate] == CLIP).any()
-        steps = min(
-            max(int(self.stiffness * dt / _ROLLOUT_STEP) + 1, 1 + is_clipped), MOST_ROLLOUT_STEPS
-        )
+        steps = max(int(self.stiffness * dt / _ROLLOUT_STEP) + 1, 2 if is_clipped else 1)
+        steps = min(steps, MOST_ROLLOUT_STEPS)
         if self.stiffness * dt * holds < _STIFF:
-            return Style(holds, 1, int(steps))
+            return Style(holds, 1, steps)
         holds = max(holds, int(_STIFF_STAGE / self.stiffness / dt))
-        return Style(holds, 4, int(steps), 0.8, 0.0, 0.8, 0.0, amplitude=14.0, stopping=20.0)
+        return Style(holds, 4, steps, 0.8, 0.0, 0.8, 0.0, amplitude=14.0, stopping=20.0)
 
     def planner(self, style: Style) -> Planner:
         return planner_in(style, self._system, self._model, self.rests[0, : 2 * self._n])
@@ -154,9 +157,8 @@ class _Fitter:
             served, trials = 0, self._trials[:: 1 + style.substeps // 4]
             for count, trial in enumerate(trials, 1):
                 stages = planner.reaches(trial, MAX_STAGES)
-                score -= (
-                    min(_PRICE_OF_A_STAGE * style.substeps * stages, 0.8) if stages else 1
-                ) / len(trials)
+                price = min(_PRICE_OF_A_STAGE * style.substeps * stages, _MOST_PRICE)
+                score -= (price if stages else 1) / len(trials)
                 served += stages > 0
                 if score < to_beat or (count == len(trials) // 3 and not served):
                     break
@@ -179,11 +181,7 @@ def local_planner(system: System, model: Model, *, is_quick: bool = False) -> Pl
     choices: list[list[dict[str, Any]]] = [
         [{"substeps": 8}] if is_stiff else [{"substeps": 2}, {"substeps": 4}],
         [{"slow": 0.7, "fast": 0.2}] * (not is_stiff),
-        [
-            {"amplitude": 0.75 * amplitude},
-            {"amplitude": 1.5 * amplitude},
-            {"amplitude": 3 * amplitude},
-        ],
+        [{"amplitude": times * amplitude} for times in (0.75, 1.5, 3)],
         [{"holds": each} for each in {max(holds // 2, 1), 2 * holds} - {holds}],
         [{"stopping": 2.3 * best.stopping}],
         [{"substeps": 1}, {"substeps": 2}] * (not is_stiff),
