@@ -19,9 +19,12 @@ from . import animation, ideas
 DOCS = animation.PATH.parent
 
 _STEPS, _STEPS_A_PROPOSAL = 60, 20
-_POSE_IN_THE_BALL = np.array([-0.27, 0.6, 0.0, -1.9, 0.0, 2.4, 0.0])
+# From beyond the ball, so that the shielded arm stops at its outline and not in front of it.
+_POSE_BEYOND = [-0.27, 0.6, 0.0, -1.1, 0.0, 1.9, 0.0]
+_POSE_IN_THE_BALL = np.array([-0.27, 0.6, 0.0, -1.8, 0.0, 2.3, 0.0])
 _TOP_SPEED = 1.5  # Within the joints' limits, so that only the ball is in the way.
 _GAINS = np.array([8.0, 60.0, 8.0, 40.0, 5.0, 8.0, 5.0])  # N m for each rad/s.
+_REACHING_STEPS = 42  # Later the shielded hand slides round the ball, and is hidden.
 _SKY = 200  # Rows of pixels above the arm.
 
 
@@ -51,15 +54,16 @@ def draw_environments() -> None:
 
 
 def _reaching_into_the_ball(title: str, *, is_shielded: bool) -> np.ndarray:
-    """The last frame of an episode of `Arm-v0`, under a title in place of its own caption."""
+    """A frame of `Arm-v0`, under a title in place of its own caption."""
     env = gymnasium.make("safe_gym/Arm-v0", render_mode="rgb_array")
     env = ShieldWrapper(env) if is_shielded else env
-    (state, _), violations, is_over = env.reset(seed=0), 0, False
-    while not is_over:
+    state, _ = env.reset(seed=0, options={"state": [*_POSE_BEYOND, *np.zeros(7)]})
+    violations = 0
+    for _ in range(_REACHING_STEPS):
         angles, speeds = np.split(state, 2)
         wanted = (10 * (_POSE_IN_THE_BALL - angles)).clip(-_TOP_SPEED, _TOP_SPEED)
         torques = (_GAINS * (wanted - speeds)).clip(env.action_space.low, env.action_space.high)
-        state, _, _, is_over, info = env.step(torques)
+        state, *_, info = env.step(torques)
         violations, frame = violations + int(info["cost"]), env.render()
     env.close()
     head = Canvas(frame.shape[1], BORDER)
