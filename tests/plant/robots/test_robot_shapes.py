@@ -107,6 +107,16 @@ def test_capsules_cover_the_whole_hull_even_of_a_flat_cloud(seed, count, dimensi
     assert is_covered.all()
 
 
+def test_every_vertex_of_a_fine_mesh_is_covered():
+    random = np.random.default_rng(0)
+    cloud = random.normal(size=(2000, 3))
+    cloud *= random.uniform(1, 1.003, (2000, 1)) / np.linalg.norm(cloud, axis=1, keepdims=True)
+    cloud[:, 2] += np.sign(cloud[:, 2])
+    ((ends, radius),) = capsules.cover([solids.Solid(cloud)], np.inf)
+    gaps = scipy.spatial.KDTree(np.linspace(*ends, 10_000)).query(cloud)[0]
+    assert radius - 1e-4 < gaps.max() <= radius
+
+
 def test_a_capsule_is_its_own_cover_and_a_link_out_of_reach_costs_nothing(tmp_path):
     system = robot_system(tmp_path, POST, avoid=[{"sphere": [0.4, 0, 0.5], "radius": 0.1}])
     assert system.constraint_keys == ("robot.avoid[0] (the link boom and the ball)",)
