@@ -8,7 +8,7 @@ from typing import Annotated
 import gymnasium
 import typer
 
-from safe_gym import SafeGymError, Shield, System
+from safe_gym import SafeGymError, System
 from safe_gym.expressions.parser import plain
 from safe_gym.plant.schema import toml_value
 from safe_gym.plant.stock.catalogue import STOCK
@@ -19,6 +19,7 @@ from safe_gym.support.files import blaming, write_atomically
 from ..experiments.plant import Plant
 from . import options, robot_files
 from .logs import pairs, with_log
+from .robot_verdict import first_verdict
 from .terminal import say
 from .ticker import doing
 
@@ -53,7 +54,7 @@ def new(
     say(f"Wrote {path}. Edit it, then run: safe-gym {command} --env {path}")
     if "\n[robot]" in text:
         doing("Trying to certify it")
-        say(_first_verdict(path))
+        say(first_verdict(path))
 
 
 def _first_text(source: str | None, path: Path) -> str:
@@ -67,26 +68,6 @@ def _first_text(source: str | None, path: Path) -> str:
         if source in gymnasium.registry or ":" in source:
             return robot_files.text_for_simulator(source)
     return choice(source, [*STOCK, "Reacher-v5", "ROBOT.urdf", "ROBOT.xml"], "--from")
-
-
-def _first_verdict(path: Path) -> str:
-    try:
-        plant = Plant.named(str(path.absolute()))
-        if cause := robot_files.why_too_light(plant.system):
-            return f"It was not certified: {cause}"
-        shield = Shield(plant.system)
-        shield.certificate.require_nonempty()
-        simulator = plant.driven()
-        with simulator.env as env:
-            start = simulator.observed(env.reset(seed=0)[0])
-        if not shield.contains(start):
-            return (
-                f"It certifies, but not its start, {start.round(3).tolist()}. Narrow `mass`, or "
-                "start where the inputs can hold the robot still"
-            )
-    except SafeGymError as error:
-        return f"It does not certify yet: {error}"
-    return "It certifies as it stands."
 
 
 def fit(

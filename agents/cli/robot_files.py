@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_gym import SafeGymError, System
-from safe_gym.expressions.formula import evaluate
+from safe_gym import SafeGymError
 from safe_gym.plant.environment import Environment
 from safe_gym.plant.robots import drives, reading
 from safe_gym.plant.robots.mjcf import Model, library
@@ -22,7 +21,6 @@ from safe_gym.support.files import blaming
 
 _DT, _MASS = 0.01, 0.02
 _HINGE_SPEED, _SLIDE_SPEED, _TURN, _TRAVEL = 3.0, 1.0, 3.0, 1.0  # Where the model has no limit.
-_LIVELY = 10.0  # How many times its speed limit a joint may well gain in a hold, at full torque.
 _PROBES, _TRIALS, _FINER = 8, 200, 16
 
 _OPTIONS = """\
@@ -189,25 +187,3 @@ def _integrator_misses(model: Any, tree: Tree, places: Array, dofs: Array, dt: f
             ends.append(np.array([*data.qpos[places], *data.qvel[dofs]]))
         gaps.append(np.abs(ends[0] - ends[1]))
     return np.asarray(np.max(gaps, axis=0))
-
-
-def why_too_light(system: System) -> str | None:
-    """Names a joint that is far quicker than a hold. A search would take long to give up on it."""
-    assert system.robot is not None
-    joints, inputs = system.robot.tree.joints, system.roles.inputs
-    count, middle = len(joints), system.variable_box.mean(axis=1)
-    rows = np.tile(middle, (count + 2, 1))
-    rows[-1, inputs] = system.input_box[:, 1]
-    rest, *pushed, driven = evaluate(system.inverse_dynamics, rows, np.eye(count + 2, count, -1))
-    inertias = 1 / np.diag(np.linalg.inv(np.array(pushed) - rest))
-    by_torque = np.abs(driven - rest) / (_LIVELY * system.state_box[count:, 1])
-    wanted = system.dt * np.maximum(by_torque, [joint.damping for joint in joints])
-    worst = int(np.argmax(wanted / inertias))
-    if wanted[worst] <= _LIVELY * inertias[worst]:
-        return None
-    return (
-        f"{joints[worst].name} moves an inertia of only {inertias[worst]:.2g}, which its torque or "
-        f"damping overwhelms within dt = {system.dt:g}. Models often leave out the motors' rotors. "
-        f"Give the true `armature` (about {wanted.max():.1g} would be enough), or "
-        "narrow [inputs] and shorten dt"
-    )

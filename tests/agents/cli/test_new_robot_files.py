@@ -41,6 +41,13 @@ def test_it_says_what_to_change(command, size, limits, words):
     assert "# ball is held: the free joint" in Path("wrist.toml").read_text()
 
 
+def test_an_arm_too_weak_for_its_start_is_not_said_to_certify(command):
+    level = WRIST.replace('damping="0.5"', 'axis="0 1 0" range="-120 120"')
+    Path("weak.xml").write_text(level.format(size='0.1" pos="0.3 0 0', limits='ctrlrange="-4 4"'))
+    code, said = command("new", "weak.toml", "--from", "weak.xml")
+    assert code == 0 and "but not its start. Start where" in " ".join(said.split())
+
+
 @pytest.mark.parametrize(
     ("source", "words"),
     [("absent.urdf", "cannot read"), ("Ant-v5", "free joint"), ("Acrobot-v1", "no MuJoCo model")],
