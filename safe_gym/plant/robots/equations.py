@@ -75,7 +75,8 @@ class Equations:
 
     def require_inertia(self) -> None:
         """At sampled poses. No proof rests on this: a proof fails where the matrix is singular."""
-        rows = np.random.default_rng(0).uniform(*self._box.T, (_POSES, len(self._box)))
+        low, high = self._box.T
+        rows = np.random.default_rng(0).uniform(low, high, (_POSES, len(low)))
         entries = evaluate([entry.formula for entry in self._matrix.flat], rows)
         values, vectors = np.linalg.eigh(entries.reshape(-1, *self._matrix.shape))
         for pose in np.flatnonzero(values[:, 0] <= _SINGULAR * values[:, -1]):

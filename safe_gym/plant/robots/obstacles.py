@@ -104,7 +104,8 @@ class Scene:
         """A capsule is clear of a plane if the balls at its ends are."""
         keys = schema.keyed(entry, key, ["plane"], ["offset", "sphere"])
         normal = self._vector(keys["plane"], f"{key}.plane")
-        offset, squared = self._number(keys.get("offset", 0), f"{key}.offset"), normal @ normal
+        offset = self._number(keys.get("offset", 0), f"{key}.offset")
+        squared = sum(normal * normal, Term.of(0))
         if not self._range(squared).high > 0:
             raise SafeGymError(f"{key}.plane: must be the plane's normal, which is not 0")
         size = call("sqrt", squared)
@@ -134,9 +135,8 @@ def _normals(along: Array) -> Array:
 
 def _is_never_negative(formula: Formula, box: Array) -> bool:
     """True only if intervals prove it, on ever smaller parts of the box."""
-    if (
-        evaluate([formula], np.random.default_rng(0).uniform(*box.T, (_SAMPLES, len(box)))) < 0
-    ).any():
+    points = np.random.default_rng(0).uniform(box[:, 0], box[:, 1], (_SAMPLES, len(box)))
+    if (evaluate([formula], points) < 0).any():
         return False
     parts, axes = box[None].copy(), formula.variables
     for split in range(_MOST_SPLITS):

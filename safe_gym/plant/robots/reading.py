@@ -60,6 +60,6 @@ def from_file(path: Path) -> Model:
 def from_simulator(environment: Environment) -> Model:
     with environment.make() as env:
         model = getattr(env.unwrapped, "model", None)
-        if model is None or not isinstance(model, library().MjModel):
-            raise SafeGymError(f"{environment.id} has no MuJoCo model. Name a model's file")
-        return Model(model)
+    if model is None or not isinstance(model, library().MjModel):
+        raise SafeGymError(f"{environment.id} has no MuJoCo model. Name a model's file")
+    return Model(model)
