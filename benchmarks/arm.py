@@ -13,7 +13,7 @@ from .common import header, row
 from .rover import Repeat
 
 _ID, _REPEAT = "safe_gym/Arm-v0", 5
-_ROUNDS, _DECISIONS, _EPISODES = 5, 2048, 10
+_ROUNDS, _DECISIONS, _EPISODES = 4, 1024, 5
 
 
 def evaluate(agent: SafeAgent) -> tuple[float, float, int]:
@@ -35,7 +35,7 @@ def evaluate(agent: SafeAgent) -> tuple[float, float, int]:
 def main() -> None:
     torch.set_num_threads(1)
     start = time.process_time()
-    options = {"n_steps": 64, "batch_size": 64, "gamma": 0.9, "learning_rate": 1e-3}
+    options = {"n_steps": 32, "batch_size": 64, "gamma": 0.9, "learning_rate": 1e-3}
     env = Repeat(ShieldWrapper(gym.make(_ID)), _REPEAT)
     agent = SafeAgent(PPO, env, seed=0, n_envs=4, **options)
     header("Steps", "CPU time", "Violations in training", "Mean return of the last 50 episodes")
