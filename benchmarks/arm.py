@@ -13,7 +13,7 @@ from .common import header, row
 from .rover import Repeat
 
 _ID, _REPEAT = "safe_gym/Arm-v0", 5
-_ROUNDS, _DECISIONS, _EPISODES = 4, 1024, 5
+_ROUNDS, _DECISIONS, _EPISODES = 12, 1024, 5
 
 
 def evaluate(agent: SafeAgent) -> tuple[float, float, int]:
