@@ -156,12 +156,9 @@ class FromTransitions:
             return self._take_direct(steps) if is_direct else self._take_jointly(steps)
         # A robot has no equation for a step. Those that a log has not tested are spared.
         is_inside = regressors.stays_inside(system, steps.states, steps.next_states, steps.error)
-        tests = (
-            ~steps.may_integrate,
-            ~is_inside,
-            regressors.has_far_input(system, steps.boxes(system)[1]),
-        )
-        causes = np.select(tests, [Cause.SPARED, Cause.WALL, Cause.INPUT], Cause.SPARED)
+        is_far = regressors.has_far_input(system, steps.boxes(system)[1])
+        tests = is_far, ~steps.may_integrate, ~is_inside
+        causes = np.select(tests, [Cause.INPUT, Cause.SPARED, Cause.WALL], Cause.SPARED)
         return Review(causes, np.ones(len(causes), bool), np.zeros(0, bool))
 
     def _take_direct(self, steps: Steps) -> Review:

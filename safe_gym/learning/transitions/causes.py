@@ -55,7 +55,8 @@ _WORDS = {
         "Narrow the ranges (`safe-gym fit` suggests some), or shorten dt",
     ),
     Cause.WALL: (
-        "whose path may touch a wall of the state box, where a limit may have acted",
+        "whose path may touch a wall of the state box, where a limit may have acted, or what a "
+        "robot must avoid",
         "Widen the range of a state that stays at or near its end, under [states]",
     ),
     Cause.ANGLE: (
@@ -80,7 +81,7 @@ _WORDS = {
         "Move the plant so that every unknown acts",
     ),
     Cause.INPUT: (
-        "whose input, with its error, is far outside its range",
+        "whose input, with its error, is far outside its range, or at all outside a robot's",
         "Check the actions' units, and `precision`",
     ),
     Cause.LATE: (

@@ -56,6 +56,7 @@ class Hold(NamedTuple):
     by_z: Array
     generators: Array
     passed: Array  # A box round its whole path.
+    may_touch: bool = False  # Whether a robot may meet an obstacle, and so end elsewhere.
 
 
 class Integrator(Protocol):

@@ -14,7 +14,7 @@ from ...plant.system import System
 from ...support.arrays import Array
 from .causes import Cause
 from .long_holds import Hold, Integrator
-from .steps import Knowledge, Steps, dynamics_over, lies_inside
+from .steps import Knowledge, Steps, dynamics_over, lies_inside, may_be_clipped
 
 ROUNDING = 1e-12  # Of the sizes of the terms in a sum.
 _RIDGE = 1e-12
@@ -182,6 +182,8 @@ class Observer:
             hold = self._integrate.from_box(*start, given, is_slowed, self._substeps)
             if hold is None:
                 return Cause.UNBOUNDED
+            if hold.may_touch:
+                return Cause.WALL
             is_stopped = _may_be_stopped(self._known, hold, box, held) & ~is_slowed
             if not is_stopped.any():
                 return hold
@@ -198,6 +200,7 @@ class Observer:
         held = np.stack([steps.actions - held_errors, steps.actions + held_errors], axis=2)
         errors = np.where(is_measured, errors, np.ptp(system.state_box, axis=1) / 2)
         is_usable = _is_usable(system, steps)
+        is_clipped = may_be_clipped(system, steps.boxes(system)[1])
 
         box, room = window.box.copy(), n + count * (k + (_KEPT_GENERATORS + 2) * n)
         zonotope, has_begun = _Zonotope(n, box[n:], room), False
@@ -216,7 +219,9 @@ class Observer:
                 point = np.where(system.turns, point, point.clip(*system.state_box.T))
                 values = known.at(point[None])[0, :k]
                 z = np.concatenate([np.column_stack([values.low, values.high]), z])
-            hold = self._hold(box, z, held[step], point) if is_usable[step] else Cause.WALL
+            hold: Hold | Cause = Cause.INPUT if is_clipped[step] else Cause.WALL
+            if is_usable[step] and not is_clipped[step]:
+                hold = self._hold(box, z, held[step], point)
             if isinstance(hold, Hold):
                 half = _middle_and_half(z[:k])[1]
                 if k:

@@ -13,7 +13,7 @@ from . import bisection, strips
 from .causes import Cause
 from .equations import Equations, equations
 from .review import Review, review
-from .steps import Knowledge, Steps
+from .steps import Knowledge, Steps, may_be_clipped
 from .structure import structure
 
 _ROUNDINGS_IN_PRECISION = 4
@@ -33,7 +33,8 @@ def stays_inside(system: System, states: Array, next_states: Array, precision: A
 
 def has_far_input(system: System, held: Interval) -> Array:
     low, high = system.input_box.T
-    return np.asarray(((held[:, : len(low)] - (low + high) / 2).magnitude > high - low).any(axis=1))
+    is_far = ((held[:, : len(low)] - (low + high) / 2).magnitude > high - low).any(axis=1)
+    return np.asarray(is_far | may_be_clipped(system, held))
 
 
 def outcome_of(system: System, start: Interval, end: Interval) -> Interval:

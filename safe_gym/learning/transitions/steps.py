@@ -189,5 +189,16 @@ def partials(
     return Interval(low, high)
 
 
+def may_be_clipped(system: System, held: Interval) -> Array:
+    """Whether a robot's input is outside its range by more than its error.
+
+    Its equations leave out the limits that act only there. If `held` meets the range, then it also
+    holds an input that gives the clipped torque.
+    """
+    low, high = system.input_box.T
+    is_outside = (held.high[:, : len(low)] < low) | (held.low[:, : len(low)] > high)
+    return np.asarray(is_outside.any(axis=1) & bool(system.inverse_dynamics))
+
+
 def lies_inside(system: System, box: Interval) -> Array:
     return np.asarray(system.in_box(box.low) & system.in_box(box.high))

@@ -112,7 +112,7 @@ def _robot_slip(
             continue
         middle, radius = whole.passed.mean(axis=1), np.ptp(whole.passed, axis=1) * _HALF
         gap = integrate.from_box(middle, radius, given, is_slowed, 1, late[row])
-        if gap is not None and system.in_box(gap.passed.T).all():
+        if gap is not None and not gap.may_touch and system.in_box(gap.passed.T).all():
             slip[row] = np.abs(gap.centre - middle) + np.abs(gap.by_start - np.eye(n)) @ radius
             slip[row] += np.abs(gap.by_z) @ np.ptp(z, axis=1) * _HALF
             slip[row] += np.abs(gap.generators).sum(axis=1)

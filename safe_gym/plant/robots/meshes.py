@@ -1,4 +1,4 @@
-"""Finds the mesh files that a URDF names, and reads their vertices. No face is needed."""
+"""Reads the vertices of a mesh file. No face is needed."""
 
 import re
 from collections.abc import Iterator
@@ -16,18 +16,6 @@ from . import markup
 _MOST_BYTES = 256 * 2**20
 _TRIANGLE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
 _STL_HEADER = 84
-
-
-def find(name: str, folder: Path) -> Path | None:
-    """A package's root is not known, so ever shorter ends of the name are tried on the way up."""
-    path = Path(re.sub(r"^\w+://|^\$\(find ([^)]*)\)", r"\1", name.strip().replace("\\", "/")))
-    parts, roots = path.parts[bool(path.anchor) :], [folder.absolute(), *folder.resolve().parents]
-    places = [folder / path]
-    places += [root.joinpath(*parts[cut:]) for cut in range(len(parts) - 1) for root in roots]
-    try:
-        return next((place for place in [*places, folder / path.name] if place.is_file()), None)
-    except OSError as error:
-        raise SafeGymError(f"cannot look for the mesh {name}: {error.strerror}") from None
 
 
 def vertices(path: Path) -> Array:

@@ -1,7 +1,8 @@
 """A model that MuJoCo has compiled, as a tree."""
 
 import copy
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from .solids import Solid, primitive
 from .tree import FIXED, MAX_JOINTS, Actuator, Body, Joint, Shape, Tree, Vector
 
 _TOLERANCE = 0.02  # Of the robot's size: the slack at which a capsule is worth splitting.
+_ROUNDED_LIMIT = 1e-6  # A held joint may be this far past a limit.
 
 
 def library() -> Any:
@@ -54,6 +56,7 @@ class Model:
     def tree(self, wanted: Sequence[str] | None, with_shapes: bool, with_dynamics: bool) -> Tree:
         """`wanted` are the joints that move, by default all."""
         model, moving = self.model, self._chosen(wanted, with_dynamics)
+        self._require_possible_holds(moving)
         data = self._mujoco.MjData(model)
         self._mujoco.mj_kinematics(model, data)
         links, parents = [FIXED], {}
@@ -97,6 +100,26 @@ class Model:
             )
         return [names.index(name) for name in chosen]
 
+    def _holds(self) -> Iterator[tuple[str, float, Vector]]:
+        """Each hinge or slide that has limits: where it would be held, and those limits."""
+        model, ball = self.model, int(self._mujoco.mjtJoint.mjJNT_BALL)
+        for j in np.flatnonzero(model.jnt_limited.astype(bool) & (model.jnt_type != ball)):
+            position = float(model.qpos0[model.jnt_qposadr[j]])
+            yield self.joint_names[j], position, model.jnt_range[j].tolist()
+
+    def _require_possible_holds(self, moving: list[int]) -> None:
+        """Only a joint that carries a moving link, or is carried by one, matters."""
+        moves = unmodelled.moved_bodies(self.model)
+        for name, position, (low, high) in self._holds():
+            j = self.joint_names.index(name)
+            is_possible = low - _ROUNDED_LIMIT <= position <= high + _ROUNDED_LIMIT
+            if not (is_possible or j in moving) and (moves[j] & moves[moving]).any():
+                raise SafeGymError(
+                    f"the joint {name} would be held at {position:g}, outside its limits, {low:g} "
+                    f"to {high:g}. List it in robot.joints, or fix it in the model where the real "
+                    "robot holds it (in a URDF, set its lower and upper limits to that)"
+                )
+
     def _is_on(self, *flags: str) -> bool:
         """A flag that this MuJoCo lacks is on."""
         bits = (int(getattr(self._mujoco.mjtDisableBit, f"mjDSBL_{flag}", 0)) for flag in flags)
@@ -138,6 +161,18 @@ class Model:
         by_body = {body: each for body, each in self._solids(tree.bodies).items() if each}
         if not by_body:
             raise SafeGymError("`avoid` needs collision shapes, and no link that moves has any")
+        if bare := [
+            body.name
+            for index, body in enumerate(tree.bodies)
+            if body.link != FIXED
+            and index not in by_body
+            and (body.mass or self._has_any_shape(index))
+        ]:
+            warnings.warn(
+                f"`avoid` does not cover these links, which move but have no collision shape: "
+                f"{', '.join(bare)}. Give them one in the model",
+                stacklevel=1,
+            )
         every = [solid for solids in by_body.values() for solid in solids]
         points = np.concatenate([solid.points for solid in every])
         size = np.linalg.norm(np.ptp(points, axis=0)) + 2 * max(solid.radius for solid in every)
@@ -148,6 +183,18 @@ class Model:
                 for ends, radius in capsules.cover(solids, _TOLERANCE * float(size)):
                     shapes.append(Shape(bodies[0], ends.tolist(), radius))
         return tuple(shapes)
+
+    def _has_any_shape(self, index: int) -> bool:
+        """Whether this body has one, if only to be drawn."""
+        return bool(self.model.body_geomnum[index])
+
+    def _margin(self, geom: int) -> float:
+        """How far from this shape a contact may begin to push."""
+        model = self.model
+        if model.opt.enableflags & int(self._mujoco.mjtEnableBit.mjENBL_OVERRIDE):
+            return max(float(model.opt.o_margin), 0.0)
+        of_pairs = model.pair_margin[(model.pair_geom1 == geom) | (model.pair_geom2 == geom)]
+        return float(max(0.0, model.geom_margin[geom], *of_pairs))
 
     def _solids(self, bodies: Sequence[Body]) -> dict[int, list[Solid]]:
         """By body. If no shape of the robot collides, all of them count."""
@@ -167,6 +214,7 @@ class Model:
                 solid = Solid(model.mesh_vert[mesh.vertadr[0] :][: mesh.vertnum[0]].astype(float))
             if solid is None:
                 raise SafeGymError(f"the {kind} shape of {bodies[body].name} cannot be enclosed")
+            solid = solid._replace(radius=solid.radius + self._margin(g))
             placed = solid.moved(data.geom_xmat[g].reshape(3, 3), data.geom_xpos[g])
             found.setdefault(body, []).append(placed)
         return found

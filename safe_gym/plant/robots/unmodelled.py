@@ -21,7 +21,7 @@ _TRIALS, _AGREEMENT = 4, 1e-8
 
 def objections(mujoco: Any, model: Any, with_dynamics: bool) -> dict[int, str]:
     """For each joint that can only be held, why. Forces matter only `with_dynamics`."""
-    moves, reasons = _moved_bodies(model), dict[int, str]()
+    moves, reasons = moved_bodies(model), dict[int, str]()
     forces = (_tendons, _passive_forces, _actuators) if with_dynamics else ()
     for search in (_loose, _equalities, *forces):
         for joints, what in search(mujoco, model, moves):
@@ -30,7 +30,7 @@ def objections(mujoco: Any, model: Any, with_dynamics: bool) -> dict[int, str]:
     return reasons
 
 
-def _moved_bodies(model: Any) -> Array:
+def moved_bodies(model: Any) -> Array:
     """Whether each joint moves each body."""
     moves = np.zeros((model.njnt, model.nbody), bool)
     for body in range(1, model.nbody):

@@ -1,7 +1,7 @@
 """A URDF file as its maker ships it. MuJoCo is given only the parts that it can read."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, tostring
@@ -13,11 +13,12 @@ from ...errors import SafeGymError
 from ...support.arrays import Array
 from ...support.files import blaming
 from . import meshes
+from .mesh_files import MeshFiles
 from .mjcf import Model, compiled
 from .solids import Solid, primitive
-from .tree import FIXED, Body, Joint, Tree
+from .tree import FIXED, Body, Joint, Tree, Vector
 
-_INERTIA_SETTINGS = {"balanceinertia", "boundmass", "boundinertia", "settotalmass"}
+_INERTIA_SETTINGS = {"balanceinertia", "boundmass", "boundinertia"}
 _ENTRIES = ("ixx", "ixy", "ixz", "ixy", "iyy", "iyz", "ixz", "iyz", "izz")
 _SMALLEST = 1e-12  # Of a mass or a moment that MuJoCo takes.
 
@@ -43,7 +44,11 @@ class Urdf(Model):
         self._links = _by_name(root, "link")
         self._joints = _by_name(root, "joint")
         settings = next((each.attrib for each in root.findall("mujoco/compiler")), {})
-        self._folders = [folder, folder / settings.get("meshdir", "")]
+        self._sets_total_mass = _number(root.find("mujoco/compiler"), "settotalmass") > 0
+        self._mesh_files = MeshFiles(
+            (mesh.get("filename", "") for mesh in root.iter("mesh")),
+            [folder, folder / settings.get("meshdir", "")],
+        )
         self._poor: dict[str, _Inertial] = {}
         plain = Element("robot", name="robot")
         own = SubElement(plain, "mujoco")
@@ -57,7 +62,7 @@ class Urdf(Model):
             with blaming(f"the joint {name}"):
                 plain.append(_plain_joint(joint))
         super().__init__(compiled(tostring(plain, "unicode")))
-        self._offset_mimics()
+        self._place_held_joints()
 
     def _plain_link(self, name: str, link: Element, is_mended: bool) -> Element:
         """`is_mended` if the file tells MuJoCo what to do with poor inertias."""
@@ -81,8 +86,11 @@ class Urdf(Model):
         for collision in link.findall("collision"):
             for shape in collision.findall("geometry/*"):
                 if shape.tag == "mesh":
-                    path = self._mesh_file(shape)
-                    if path is None or path.suffix.lower() not in (".stl", ".obj"):
+                    try:
+                        path = self._mesh_files.find(shape.get("filename", ""))
+                    except SafeGymError:
+                        continue
+                    if path.suffix.lower() not in (".stl", ".obj"):
                         continue
                     shape = Element("mesh", shape.attrib, filename=str(path.absolute()))
                 elif not _size(shape).all():
@@ -92,22 +100,24 @@ class Urdf(Model):
                 SubElement(result[-1], "geometry").append(shape)
         return result
 
-    def _mesh_file(self, mesh: Element) -> Path | None:
-        found = (meshes.find(mesh.get("filename", ""), folder) for folder in self._folders)
-        return next(filter(None, found), None)
+    def _leader(self, name: str) -> tuple[Element, float, float]:
+        """The joint that this one follows, or else itself; and the factor and offset from that."""
+        leader, factor, offset = self._joints[name], 1.0, 0.0
+        for _ in self._joints:
+            if (mimic := leader.find("mimic")) is None:
+                break
+            offset += factor * _number(mimic, "offset")
+            factor *= _number(mimic, "multiplier", 1.0)
+            leader = self._joints.get(mimic.get("joint", ""), Element("joint"))
+        return leader, factor, offset
 
-    def _offset_mimics(self) -> None:
-        """A joint that mimics a held one is held at its offset."""
+    def _place_held_joints(self) -> None:
+        """A locked joint is held where it is locked, and a mimic where its leader puts it."""
         model, rotations = self.model, scipy.spatial.transform.Rotation
         for name in self._joints.keys() & {*self.joint_names}:
-            position, factor, follower = 0.0, 1.0, self._joints[name]
-            for _ in self._joints:
-                if (mimic := follower.find("mimic")) is None:
-                    break
-                position += factor * _number(mimic, "offset")
-                factor *= _number(mimic, "multiplier", 1.0)
-                follower = self._joints.get(mimic.get("joint", ""), Element("joint"))
-            if position:
+            leader, factor, offset = self._leader(name)
+            lower, upper = _limits(leader) or (0.0, 0.0)
+            if position := offset + factor * lower * (lower == upper):
                 body = model.body(model.joint(name).bodyid[0])
                 frame = rotations.from_quat(np.roll(body.quat, -1))
                 motion = model.joint(name).axis * position
@@ -120,14 +130,24 @@ class Urdf(Model):
     def objections(self, with_dynamics: bool) -> dict[str, str]:
         found = {}
         for name, joint in self._joints.items():
-            lower, upper = (_number(joint.find("limit"), key) for key in ("lower", "upper"))
-            if joint.get("type") != "continuous" and (lower > upper or lower == upper != 0):
-                found[name] = f"its limits, {lower:g} to {upper:g}, leave it no room"
+            if with_dynamics and self._sets_total_mass:
+                found[name] = "settotalmass is not read in a URDF. Scale the links' own masses"
+            if (ends := _limits(joint)) and ends[0] >= ends[1]:
+                found[name] = f"its limits, {ends[0]:g} to {ends[1]:g}, leave it no room"
             if (mimic := joint.find("mimic")) is not None and joint.get("type") != "fixed":
                 leader = mimic.get("joint", "")
                 found[name] = found[leader] = f"{name} mimics {leader}, which is not modelled"
         own = {name: reason for name, reason in found.items() if name in self.joint_names}
         return own | super().objections(with_dynamics)
+
+    def _holds(self) -> Iterator[tuple[str, float, Vector]]:
+        for name in (name for name in self.joint_names if name in self._joints):
+            if (ends := _limits(self._leader(name)[0])) and ends[0] < ends[1]:
+                yield name, 0.0, ends
+
+    def _has_any_shape(self, index: int) -> bool:
+        link = self._links.get(self.model.body(index).name, Element("link"))
+        return link.find("*/geometry/*") is not None
 
     def _amended(self, tree: Tree) -> Tree:
         joints = tuple(map(self._limited, tree.joints))
@@ -136,13 +156,16 @@ class Urdf(Model):
     def _limited(self, joint: Joint) -> Joint:
         """0 or less stands for no limit."""
         element = self._joints.get(joint.name, Element("joint"))
-        keys = ("lower", "upper", "velocity", "effort")
         with blaming(f"the joint {joint.name}"):
-            lower, upper, speed, effort = (_number(element.find("limit"), key) for key in keys)
+            speed, effort = (_number(element.find("limit"), key) for key in ("velocity", "effort"))
+        if (limits := _limits(element)) is None and element.get("type") == "revolute":
+            warnings.warn(
+                f"the joint {joint.name} is revolute, but both its limits are 0, so it is taken to "
+                "have none. Write them in the model, or make it continuous or fixed",
+                stacklevel=1,
+            )
         return joint._replace(
-            limits=[lower, upper]
-            if lower < upper and element.get("type") != "continuous"
-            else None,
+            limits=limits,
             speed=speed if speed > 0 else None,
             torque_limits=[-effort, effort] if effort > 0 else None,
         )
@@ -188,11 +211,8 @@ class Urdf(Model):
             if (solid := primitive(shape.tag, _size(shape))) is None:
                 raise SafeGymError(f"a collision shape <{shape.tag}> cannot be enclosed")
             return solid
-        if (path := self._mesh_file(shape)) is None:
-            raise SafeGymError(
-                f"`avoid` needs its mesh {shape.get('filename')}, which is not in the model's "
-                "folder or in any above it"
-            )
+        with blaming(f"`avoid` needs its mesh {shape.get('filename')}"):
+            path = self._mesh_files.find(shape.get("filename", ""))
         return Solid(meshes.vertices(path) * _numbers(shape, "scale", [1, 1, 1]))
 
 
@@ -202,6 +222,16 @@ def _by_name(root: Element, tag: str) -> dict[str, Element]:
         if found.setdefault(each.get("name", ""), each) is not each:
             raise SafeGymError(f"two of its {tag}s are named '{each.get('name', '')}'")
     return found
+
+
+def _limits(joint: Element) -> Vector | None:
+    """None too if both are 0 or left out, which makers write for a joint that turns freely."""
+    limit = joint.find("limit")
+    if limit is None or joint.get("type") not in ("revolute", "prismatic"):
+        return None
+    with blaming(f"the joint {joint.get('name')}"):
+        ends = [_number(limit, key) for key in ("lower", "upper")]
+    return ends if any(ends) else None
 
 
 def _plain_joint(joint: Element) -> Element:

@@ -70,7 +70,7 @@ def _open_loop(system: System, is_for_runs: bool) -> tuple[Model, Array, Array]:
     are the plant's walls. The inputs, the signals, the point, the shares and the disturbances
     may jump. Along runs the states are the plant's own, and each hidden one's rate is multiplied
     by a *pace*. The paces are the last variables, and may jump too. A robot keeps its own states,
-    and has no paces.
+    has no paces, and has the constraints of `avoid`, since its equations leave out contacts.
     """
     roles, whole, n = system.roles, _bare(system), len(system.roles.states)
     solved = roles.accelerations
@@ -94,6 +94,9 @@ def _open_loop(system: System, is_for_runs: bool) -> tuple[Model, Array, Array]:
         (states[axis] - inner[axis, 0], -states[axis] + inner[axis, 1]) for axis in mixed.tolist()
     ]
     constraints = [Formula(side) for sides in walls for side in sides]
+    if solved:
+        named = zip(system.constraint_keys, system.constraints, strict=True)
+        constraints += [each for key, each in named if key.startswith("robot.avoid")]
     residuals = [each.replacing(unknowns) for each in system.inverse_dynamics]
     operations, first_rate = tape.record([*order, *solved], rates, constraints, residuals)
 
@@ -182,7 +185,7 @@ class TubeIntegrator:
         elif is_slowed.any():
             return None
         bench.start["centre"][:n], bench.start["radius"][:n] = middle, radius
-        if bench.verdict(model) == BROKEN:
+        if (verdict := bench.verdict(model)) == BROKEN:
             return None
         tube, carried = work.tubes[0], model.carried
         generators = work.generators[:, : tube["columns"]]
@@ -195,6 +198,7 @@ class TubeIntegrator:
             generators[:n, n:carried] / np.where(reach > 0, reach, np.inf),
             np.hstack([generators[:n, carried:], np.diag(4 * margins.ROUNDING * sizes)]),
             np.column_stack([tube["least"][:n], tube["most"][:n]]),
+            may_touch=bool(model.joints and model.constraints and verdict != SAFE),
         )
 
     def __call__(self, holds: Holds, substeps: int) -> Ends:

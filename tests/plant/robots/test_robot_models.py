@@ -18,6 +18,8 @@ from safe_gym.sets.methods import method_for
 
 from cases.random_robots import robot_system
 
+pytestmark = pytest.mark.filterwarnings("ignore:kit was not found", "ignore:`avoid` does not cover")
+
 MJCF = """<mujoco><compiler angle="radian"/>{top}<worldbody><site name="fixed" pos="0 0 1"/>
 <body name="upper">{upper}<joint name="a" axis="0 1 0" range="-2 2" {a}/>
 <geom size="0.1" pos="0.2 0 0"/>
