@@ -94,3 +94,10 @@ def test_reacher_nears_its_post_and_its_top_speed():
             states.append(np.r_[data.qpos[:2], data.qvel[:2]])
     assert 0 < min(judge.clearances(state)[0] for state in states) < 0.01
     assert 7.5 < np.abs(np.array(states)[:, 2:]).max() < 8
+
+
+def test_a_robot_with_no_haven_is_told_what_to_change(tmp_path):
+    light = MODEL.replace('armature="0.05" damping="0.3"', "").replace('mass="', 'mass="0.00')
+    shield, _ = shield_and_judge(tmp_path, light.replace("0.000.3", "0.0003"), friction=0.3)
+    with pytest.raises(UncertifiedStateError, match=r"elbow is so light.*`armature = 0\.1`"):
+        shield.pilot().reset([0, 0, 0, 0])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import compress, islice
 from typing import Any
 
@@ -15,13 +16,14 @@ from ..proof.model import Model
 from .designs import tuners
 from .havens import finds_haven_quickly
 from .resting import Nominal, resting_places
-from .style_fitting import local_planner
+from .style_fitting import lightest_joint, local_planner
 from .survey import survey
 
 _SHARES = (0.0, 0.1, 0.25, 0.5)
 _HORIZONS = (1000, 100)
 _PACES = (0.25, 4.0)
 _QUICK_TUNERS = 3
+_ARMATURE, _KINDS = 0.1, ("parameter", "disturbance", "sensor error")
 _MOST_TRIALS = 12  # Of sources alone, and then of their shares.
 
 
@@ -44,6 +46,8 @@ def has_haven_quickly(system: System, model: Model) -> bool:
 
 def why_no_haven(system: System, model: Model) -> str:
     with one_blas_thread():
+        if local_planner(system, model, is_quick=True):
+            return _why_a_robot_has_none(system, model)
         rest = next(resting_places(system, model), None)
         changes = list(_changes_that_serve(system, model, rests=rest is not None))
         cures = f" A haven is proved with {', or with '.join(changes)}." * bool(changes)
@@ -69,12 +73,44 @@ def why_no_haven(system: System, model: Model) -> str:
     )
 
 
-def _changes_that_serve(system: System, model: Model, *, rests: bool) -> Iterator[str]:
-    def serves(**changes: Any) -> bool:
-        other = System(**system.to_dict() | changes)
-        changed = Model.of(other).with_bounds(model.cells, model.parameters).with_walls(other)
-        return has_haven_quickly(other, changed)
+def _serves(system: System, model: Model, **changes: Any) -> bool:
+    other = System(**system.to_dict() | changes)
+    changed = Model.of(other).with_bounds(model.cells, model.parameters).with_walls(other)
+    return has_haven_quickly(other, changed)
 
+
+def _why_a_robot_has_none(system: System, model: Model) -> str:
+    """It can be held still in places, so it is too light for its step, or too uncertain."""
+    (joint, steps), robot = lightest_joint(system, model), system.to_dict()["robot"]
+    changes = {
+        f"`armature = {_ARMATURE}` under [robot], if its motors have such inertia": {
+            "robot": robot | {"armature": _ARMATURE}
+        },
+        f"a shorter dt of {system.dt * _PACES[0]:.3g}": {"dt": system.dt * _PACES[0]},
+    }
+    cures = [cure for cure, keys in changes.items() if _serves(system, model, **keys)]
+    if system.model_error.any() and _serves(system, model, model_error=None):
+        cures.append("no `model_error`")
+    sources = _sources(system, model)
+    kinds = {kind: [i for i in sources if sources[i].startswith(f"the {kind}")] for kind in _KINDS}
+    for kind, indices in [*kinds.items(), ("uncertain quantity", list(sources))]:
+        shares = _SHARES[::-1] if indices and (kind in kinds or not cures) else ()
+        served = (s for s in shares if has_haven_quickly(system, _narrowed(model, indices, s)))
+        if (share := next(served, None)) is not None:
+            cures.append(f"each {kind} {_narrowed_to(share)}")
+    fault = "no feedback was proved to hold the robot still"
+    if steps < 1:
+        name = system.state_names[joint]
+        fault += f": {name} is so light that it can reach its top speed in {steps:.2g} of a step"
+    return f"{fault}." + f" A haven is proved with {', or with '.join(cures)}." * bool(cures)
+
+
+def _narrowed_to(share: float) -> str:
+    return f"at {share:.0%} of its range" if share else "known exactly"
+
+
+def _changes_that_serve(system: System, model: Model, *, rests: bool) -> Iterator[str]:
+    serves = partial(_serves, system, model)
     shorter = (steps for steps in _HORIZONS if steps < (system.horizon or np.inf))
     if steps := next((steps for steps in shorter if serves(horizon=steps)), None):
         yield f"`horizon = {steps}` under [safety], which limits an episode to so many steps"
@@ -105,16 +141,13 @@ def _narrowings_that_serve(system: System, model: Model) -> list[str]:
         return has_haven_quickly(system, _narrowed(model, indices, share).with_walls(system))
 
     def described(indices: Sequence[int]) -> str:
-        share = next((share for share in _SHARES[:0:-1] if serves(indices, share)), 0.0)
-        return f"at {share:.0%} of its range" if share else "known exactly"
+        return _narrowed_to(next((s for s in _SHARES[:0:-1] if serves(indices, s)), 0.0))
 
     if not sources:
         return []
     if not serves(list(sources), 0.0):  # Only the whole search can say that it does not help.
         certain = _narrowed(model, list(sources), 0.0).with_walls(system)
-        is_served = (
-            local_planner(system, certain) or survey(system, certain, one_only=True)
-        ).destinations
+        is_served = survey(system, certain, one_only=True).destinations
         return [f"each of these known exactly: {', '.join(sources.values())}"] if is_served else []
     needed = dict(sources)
     for index in list(sources)[::-1][:_MOST_TRIALS]:  # Drop each that the rest can do without.

@@ -26,7 +26,7 @@ MOST_ROLLOUT_STEPS = 400
 _DRAWN, _MOST_DRAWN, _TRIALS, _NUDGE = 256, 20_000, 32, 1e-6
 _ROLLOUT_STEP, _STIFF, _STIFF_STAGE = 0.8, 3.0, 16.0  # In the shortest time constant.
 _HELD = 0.8  # The share of an input's half range that holding still may take.
-_STAGES_TO_STOP = 12
+_STAGES_TO_STOP, _QUICK = 12, 4
 _ORDER, _FEWEST_GENERATORS = 28, 200
 _BRAKE = 0.5  # The share of a departure from a plan's speed that each stage takes back.
 _FLOOR, _ROOM, _SPARE = 0.0001, 0.1, 0.001
@@ -166,8 +166,15 @@ class _Fitter:
         return self._scores[style]
 
 
+def lightest_joint(system: System, model: Model) -> tuple[int, float]:
+    """The one that its inputs soonest take to its top speed, and the steps that this takes."""
+    fitter = _Fitter(system, model)
+    steps = model.halves[model.joints : model.physical] / fitter.accelerations / model.dt
+    return int(steps.argmin()), float(steps.min())
+
+
 def local_planner(system: System, model: Model, *, is_quick: bool = False) -> Planner | None:
-    """The best style that changing one choice at a time finds, or with `is_quick` the first.
+    """The best style that changing one choice at a time finds. `is_quick` only tries a few rests.
 
     None if it is no robot that each joint's own input can hold in much of the box.
     """
@@ -177,6 +184,10 @@ def local_planner(system: System, model: Model, *, is_quick: bool = False) -> Pl
     if not len(fitter.rests):
         return None
     best = fitter.first_style()
+    if is_quick:
+        planners = map(fitter.planner, (best, best._replace(substeps=2 * best.substeps)))
+        found = (p for p in planners if any(p.reaches(x, 1) for x in fitter.rests[:_QUICK]))
+        return next(found, Planner(model, ()))
     is_stiff, holds, amplitude = best.fast == 0, best.holds, best.amplitude
     choices: list[list[dict[str, Any]]] = [
         [{"substeps": 8}] if is_stiff else [{"substeps": 2}, {"substeps": 4}],
@@ -189,8 +200,6 @@ def local_planner(system: System, model: Model, *, is_quick: bool = False) -> Pl
     highest = fitter.score(best, -np.inf)
     for changes in choices:
         for style in [best._replace(**change) for change in changes]:
-            if is_quick and highest > -np.inf:
-                break
             if (score := fitter.score(style, highest)) > highest:
                 best, highest = style, score
         if highest == -np.inf:  # The finest has the best chance with the other changes.
