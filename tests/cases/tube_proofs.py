@@ -121,12 +121,16 @@ class Prover:
         with np.errstate(all="ignore"):
             return self.kit.invariance.establish(self.system, self.model, self.work, proposal)
 
-    def establish_locally(self, observation, sides, gain, spokes=1.0):
-        """A box round 0, where a plan from this observation ends. `spokes` scales its inverse."""
+    def establish_locally(self, observation, sides, gain, spokes=1.0, leans=0.0):
+        """A box round 0, where a plan from this observation ends. `spokes` scales its inverse.
+
+        It moves by `leans` times the first parameter.
+        """
         proposal, n = np.zeros(1, HAVEN)[0], self.model.states
         proposal.sides[:n], proposal.faces[:n, :n] = sides, np.diag(1 / np.array(sides))
         proposal.spokes[:n, :n], proposal.gain[0, :n] = spokes * np.diag(sides), gain
-        proposal.holds = 1
+        proposal.holds, proposal.faces[:n, n + 1] = 1, -np.divide(leans, sides)
+        proposal.sides[:n] += np.abs(leans)
         interpreted().local.establish_at(self.model, self.work, proposal, self.start(observation))
         return self.work.haven.copy()[0]
 

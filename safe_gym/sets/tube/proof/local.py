@@ -14,25 +14,45 @@ _MOST_RETURN = 16  # Stages.
 
 
 @inlined_part
+def _farthest(model: Model, p: int) -> float:
+    """At least the radius that a tube gives this parameter."""
+    radius, row = model.variables[p].high - model.variables[p].low, p - model.states - model.inputs
+    for k in range(len(model.spokes)):
+        radius += abs(model.spokes[row, k])
+    return float(radius)
+
+
+@inlined_part
 def _place(model: Model, work: Workspace, proposal: Haven) -> None:
     """The set, both as the haven and as the initial set of its own proof.
 
-    Any e in it is spokes (faces e) + (I - spokes faces) e, so the spokes need not be exact.
+    With f the faces' values, any e in it is spokes f + (I - spokes faces) (e, the parameters'
+    deviations). So the spokes need not be exact.
     """
     haven, start, n, missed = work.haven[0], work.start[1], model.states, work.law[0]
+    first = n + model.inputs
     for i in range(n):
         haven.centre[i] = haven.lowest[i] = haven.highest[i] = start.centre[i] = proposal.centre[i]
         haven.sides[i] = abs(proposal.sides[i])
-        copy(haven.faces[i], proposal.faces[i], n)
+        for k in range(model.carried):
+            haven.faces[i, k] = 0.0 if n <= k < first else proposal.faces[i, k]
         copy(start.spokes[i], proposal.spokes[i], n)
+    sizes = work.law[1]
+    for k in range(n):
+        sizes[k] = weigh(haven.faces[k], haven.sides, n)
+        for p in range(first, model.carried):
+            sizes[k] += abs(haven.faces[k, p]) * _farthest(model, p)
     for i in range(n):
-        combine(missed, start.spokes[i], haven.faces, n, n)
+        combine(missed, start.spokes[i], haven.faces, n, model.carried)
         missed[i] -= 1.0
         size = haven.sides[i]
         for k in range(n):
-            size += abs(start.spokes[i, k]) * weigh(haven.faces[k], haven.sides, n)
+            size += abs(start.spokes[i, k]) * sizes[k]
         start.radius[i] = margins.INEXACT_SPOKES * weigh(missed, haven.sides, n)
         start.radius[i] += margins.ROUNDING * size
+        for p in range(first, model.carried):
+            start.leans[i, p - first] = -missed[p]
+    start.is_leaning = True
     haven.face_count, haven.holds, haven.is_local, start.count = n, proposal.holds, True, n
 
 

@@ -35,12 +35,14 @@ class Start:
     centre: States
     radius: States
     spokes: Square
+    leans: Annotated[Array, (MAX_STATES, padded_size(MAX_PARAMETERS))]
     signals: Annotated[Array, MAX_SIGNALS]  # As they were read.
     issued: Annotated[Array, (MAX_INPUTS, padded_size(MAX_DELAY))]  # Newest first.
     count: int
     age: int  # The steps of the episode so far.
     lead: float  # Signals are taken to have had at least so many steps to move.
     holds: int  # Unless 0, the slots stand for `issued`, as past stages of so many holds.
+    is_leaning: bool  # Whether the centre also moves by `leans` times the parameters' deviations.
     is_hurried: bool  # Whether a little tightness may be given up for speed.
     has_signals: bool  # Otherwise they are anywhere in their ranges.
 
@@ -72,6 +74,7 @@ class Haven:
     keeps e, and the inputs, between `below` and `above`, while the signals keep within `signals`.
 
     One that `is_local` has a single anchor, where `local.establish_at` proves it and its safety.
+    Its faces also weigh the parameters' deviations, in their own columns.
     """
 
     sides: States

@@ -50,12 +50,15 @@ def _is_inside(model: Model, work: Workspace, haven: Haven, anchor: Array) -> bo
             reach = max(min(high, state.high) - anchor[i], anchor[i] - max(low, state.low))
         if not reach * (1 + margins.ROUNDING) <= haven.sides[i] and margins.SIDES_ARE_CHECKED:
             return False
+    weighed = model.carried if haven.is_local else n
     for row in range(haven.face_count):
         face, offset, size = haven.faces[row], 0.0, 0.0
         for i in range(n):
             offset += face[i] * (tube.centre[i] - anchor[i])
             size += abs(face[i]) * (abs(tube.centre[i]) + abs(anchor[i]) + tube.radius[i])
-        support = combine(work.moved[0], face, work.generators, n, tube.columns)
+        for i in range(n, weighed):
+            size += abs(face[i]) * tube.radius[i]
+        support = combine(work.moved[0], face, work.generators, weighed, tube.columns)
         if not abs(offset) + support + margins.ROUNDING * size <= 1 and margins.FACES_ARE_CHECKED:
             return False
     return True

@@ -78,6 +78,12 @@ def begin(model: Model, work: Workspace, start: Start) -> None:
             reach += abs(generators[i, first + j]) * (1 + margins.ROUNDING)
         tube.radius[i] = reach
         tube.loose[i] = margins.PATH_BEFORE_THE_JUMP * model.variables[i].error if model.dt else 0.0
+    for i in range(model.physical if start.is_leaning else 0):
+        for p in range(first, model.carried):
+            lean = margins.LEAN_OF_A_HAVEN * start.leans[i, p - first]
+            for column in range(first, model.carried):
+                generators[i, column] += lean * generators[p, column]
+        tube.radius[i] = radius_of(generators[i], tube.columns)
     for i in range(n + model.inputs):
         tube.least[i], tube.most[i] = math.inf, -math.inf
 

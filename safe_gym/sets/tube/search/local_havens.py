@@ -17,14 +17,19 @@ from .computed_torque import (
 )
 from .records import ENVELOPE, Approach, Desk
 
+_OF_A_PARAMETER = (
+    0.3  # The share of its effect for which a haven has room, besides leaning with it.
+)
+
 
 @inlined_part
 def _errors_at_rest(
-    model: Model, work: Workspace, desk: Desk, approach: Approach, errors: Array
+    model: Model, work: Workspace, desk: Desk, approach: Approach, errors: Array, shifts: Array
 ) -> None:
-    """Of the accelerations, along each axis."""
+    """Of the accelerations, along each axis. `shifts` gets the parameters' whole part."""
     n, first, slopes = model.joints, model.states + model.inputs, work.adjoints
     torques, along = desk.scratch[8], desk.scratch[1]
+    fill(shifts, 0.0, 0, n)
     for i in range(n):
         errors[i] = weigh(desk.torques[FRAME, i], approach.floor, n)
     for index in range(first, len(model.variables) - model.signals):
@@ -35,7 +40,8 @@ def _errors_at_rest(
             for p in range(len(model.spokes)):
                 blend(torques, 1.0, torques, model.spokes[p, index - first], slopes[first + p], n)
         combine(along, torques, desk.torques[EFFECTS], n, n)
-        add_sizes(errors, errors, 1.0, along, n)
+        add_sizes(errors, errors, _OF_A_PARAMETER if index < model.carried else 1.0, along, n)
+        add_sizes(shifts, shifts, 1.0 if index < model.carried else 0.0, along, n)
 
 
 @inlined_part
@@ -65,8 +71,9 @@ def propose_haven(
     )
     in_torques(model, desk, shape.gain, haven.gain)
     _choose_frame(model, work, desk, approach)
-    errors = desk.scratch[7]
-    _errors_at_rest(model, work, desk, approach, errors)
+    errors, shifts = desk.scratch[7], desk.scratch[0]
+    _errors_at_rest(model, work, desk, approach, errors, shifts)
+    stiffness = (1 - approach.slow) * (1 - approach.fast) / span**2
     tilt = 2 * (1 - approach.slow) / (1 + approach.slow) / span
     for i in range(n):
         fast = approach.amplitude * span * errors[i] / (1 - approach.fast)
@@ -77,8 +84,14 @@ def propose_haven(
             haven.spokes[j, i] = work.axes[j, i] * slow
             haven.spokes[n + j, i] = -tilt * work.axes[j, i] * slow
             haven.spokes[n + j, n + i] = work.axes[j, i] * fast
+        for p in range(3 * n, model.carried):  # Each moves the place where the robot settles.
+            sag = 0.0
+            for j in range(n):
+                sag += work.adjoints[p, j] * desk.torques[EFFECTS, j, i] / stiffness
+            haven.faces[i, p], haven.faces[n + i, p] = sag / slow, tilt * sag / fast
     for i in range(2 * n):
-        haven.centre[i], haven.sides[i] = point[i], 0.0
+        haven.centre[i] = point[i]
+        haven.sides[i] = 1.001 * weigh(work.axes[i], shifts, n) / stiffness if i < n else 0.0
         for k in range(2 * n):
             haven.sides[i] += 1.001 * abs(haven.spokes[i, k])
         room = ENVELOPE * haven.sides[i] * (i < n and not model.variables[i].turn)

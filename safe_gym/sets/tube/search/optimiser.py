@@ -188,6 +188,11 @@ def _set_landing(
             margin += normal[i] * (knot.centre[i] + _OF_HAVEN * lean - anchor[i])
         if haven.is_local:
             margin -= ENVELOPE * combine(desk.scratch[1], normal, haven.spokes, n, n)
+            for p in range(n + model.inputs, model.carried):  # The tube leans as the haven does.
+                lean = 0.0
+                for i in range(n):
+                    lean += normal[i] * work.generators[i, p]
+                margin -= abs(lean)
         _set_constraint(model, desk, k, index, margin, normal, knot, spare)
 
 
@@ -202,7 +207,8 @@ def _set_faces(model: Model, work: Workspace, desk: Desk, haven: Haven, k: int) 
             if haven.lowest[i] == haven.highest[i]:
                 desk.stages[k, row, i] = face[i]
                 offset += face[i] * (tube.centre[i] - tube.anchor[i])
-        support = combine(work.moved[0], face, work.generators, n, tube.columns)
+        weighed = model.carried if haven.is_local else n
+        support = combine(work.moved[0], face, work.generators, weighed, tube.columns)
         room = _OF_HAVEN * max(1 - support, 0.0)
         out[LOWER, row], out[UPPER, row], out[WEIGHT, row] = -room - offset, room - offset, 0.1
 

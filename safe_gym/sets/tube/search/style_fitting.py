@@ -185,7 +185,9 @@ def local_planner(system: System, model: Model, *, is_quick: bool = False) -> Pl
         return None
     best = fitter.first_style()
     if is_quick:
-        planners = map(fitter.planner, (best, best._replace(substeps=2 * best.substeps)))
+        planners = map(
+            fitter.planner, (best, best._replace(substeps=4, amplitude=0.75 * best.amplitude))
+        )
         found = (p for p in planners if any(p.reaches(x, 1) for x in fitter.rests[:_QUICK]))
         return next(found, Planner(model, ()))
     is_stiff, holds, amplitude = best.fast == 0, best.holds, best.amplitude

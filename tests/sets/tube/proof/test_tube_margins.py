@@ -244,6 +244,13 @@ TRIALS = {
     "INEXACT_SPOKES": arm(
         "1", "u", haven={"sides": (1, 1), "gain": (-1, -2), "spokes": 0.1}, at=(0.75, 0.9)
     ),
+    "LEAN_OF_A_HAVEN": arm(
+        "1",
+        "k - 100*x - 20*v",
+        model={"substeps": 8},
+        haven={"sides": (0.001, 0.005), "gain": 0, "leans": (0.00594, 0.027)},
+        **SIGNED,
+    ),
     "SIGNAL_IN_A_LOCAL_HAVEN": arm(
         "1",
         "u",
