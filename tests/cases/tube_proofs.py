@@ -41,6 +41,7 @@ def _modules():
         "margins",
         "memory",
         "model",
+        "robot_guesses",
         "verify",
         "workspace",
     )

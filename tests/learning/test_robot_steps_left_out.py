@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from safe_gym import observe_log
+from safe_gym.logs.selection import jumps
 
 from cases.random_robots import robot_system
 from cases.stiff_plants import Learner
@@ -74,3 +75,11 @@ def test_an_obstacle_may_come_and_go_between_two_readings(tmp_path, plant):
     for floor, used in ((-0.14, 0), (-0.16, 2)):  # It can rise by 0.05 and be back in time.
         first, last = (np.column_stack([each, [floor] * 2]) for each in (states, ends))
         assert shield.observe_transitions(first, actions, last) == used
+
+
+@pytest.mark.parametrize("plant", ALONE_AND_IN_RUNS)
+def test_a_logs_step_that_was_not_tested_for_a_reset_teaches_nothing(tmp_path, plant, monkeypatch):
+    monkeypatch.setattr(jumps, "_MOST_ROBOT_STEPS", 2)
+    states, actions, _ = _steps([5.0, -4.0] * 5)
+    np.savez(path := tmp_path / "log.npz", z=states[:, 0], z_speed=states[:, 1], push=actions[:, 0])
+    assert observe_log(_learner(tmp_path, plant), path) == 2

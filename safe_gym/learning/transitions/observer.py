@@ -270,7 +270,9 @@ def _is_usable(system: System, steps: Steps) -> Array:
     error = steps.error[:, :n] * system.is_measured
     is_inside = lies_inside(system, Interval.of(steps.states).widened(error))
     is_near = np.abs(steps.actions[:, : len(low)] - (low + high) / 2) <= high - low
-    return np.asarray(is_inside & is_near.all(axis=1))
+    # Only the integrator can tell a robot's step from a reset.
+    is_tested = steps.may_integrate | (not system.inverse_dynamics)
+    return np.asarray(is_inside & is_near.all(axis=1) & is_tested)
 
 
 def _stacked(blocks: list[tuple[Array, Array, Array]], columns: int) -> tuple[Array, Array, Array]:

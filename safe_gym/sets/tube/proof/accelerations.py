@@ -31,11 +31,8 @@ def sweep_back(model: Model, work: Workspace, weights: Array, errors: Array) -> 
     for at in range(0, n, LANES):
         missed = repeat(0.0)
         for index in range(model.first_rate - 1, first - 1, -1):
-            step, form, row = (
-                model.tape[index],
-                work.forms[index],
-                load(adjoints, index * stride + at),
-            )
+            step, form = model.tape[index], work.forms[index]
+            row = load(adjoints, index * stride + at)
             store(adjoints, index * stride + at, repeat(0.0))
             own = margins.WEIGHTED_BEND * form.bend + 2 * form.rounding
             missed = multiply_add(repeat(own), magnitude(row), missed)
@@ -87,12 +84,8 @@ def solve_accelerations(model: Model, work: Workspace) -> None:
 
     They hold only if `flow` then finds each `need` to be below its `leeway`.
     """
-    tube, n, values, supports = (
-        work.tubes[0],
-        model.joints,
-        work.inverses[2, 0],
-        work.inverses[3, 0],
-    )
+    tube, n = work.tubes[0], model.joints
+    values, supports = work.inverses[2, 0], work.inverses[3, 0]
     fill(values, 0.0, 0, n)
     fill(supports, 0.0, 0, n)
     _solve_along_the_axes(model, work, values, supports)
@@ -102,10 +95,7 @@ def solve_accelerations(model: Model, work: Workspace) -> None:
         fill(slopes, 0.0, 0, model.carried + n)
         combine(slopes, axes, work.matrices[0], n, model.carried)
         rate.value = tube.acceleration[j] + dot(axes, values, n)
-        rate.support, rate.gross = (
-            weigh(axes, supports, n),
-            _gross(model, tube, slopes),
-        )
+        rate.support, rate.gross = weigh(axes, supports, n), _gross(model, tube, slopes)
         rate.linear = rate.support + over_travel(model, tube, slopes)
         size = abs(tube.acceleration[j]) + weigh(axes, tube.need, n)
         for k in range(n):
@@ -124,11 +114,8 @@ def take_out_kicks(model: Model, work: Workspace) -> None:
         rest[i] = tube.remainder[i] * (1 + margins.ROUNDING) - kicked[i]
     for i in range(n):
         onward = h * weigh(slopes[i], kicked, n)
-        left = (
-            tube.scratch[i]
-            - kicked[i]
-            + margins.ERROR_THROUGH_THE_FLOW * h / 2 * weigh(slopes[i], rest, n)
-        )
+        through = margins.ERROR_THROUGH_THE_FLOW * weigh(slopes[i], rest, n)
+        left = tube.scratch[i] - kicked[i] + h / 2 * through
         tube.remainder[i] = left + margins.ROUNDING * (tube.remainder[i] + onward)
         tube.bulge[i] += margins.BULGE * onward
 

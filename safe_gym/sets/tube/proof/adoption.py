@@ -37,7 +37,7 @@ def initial_set(model: Model, memory: Array, reading: Array, holds: int, start: 
     start.count, start.holds, start.age = 0, 0, int(memory[COUNTERS, AGE])
     if model.has_observer:
         start_from_estimate(model, memory, start)
-    start.has_signals = start.is_hurried = True
+    start.has_signals, start.is_hurried, start.is_leaning, start.lead = True, True, False, 0.0
     for k in range(model.signals):
         start.signals[k] = reading[model.physical + k]
     for j in range(model.inputs if model.history else 0):

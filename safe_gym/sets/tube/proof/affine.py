@@ -98,10 +98,8 @@ def enclose(model: Model, work: Workspace, tube: Tube) -> bool:
             return False
     for joint in range(model.joints):
         _enclose_acceleration(model, work, tube, joint)
-    width, plain = (
-        model.carried + model.joints,
-        model.first_rate - model.joints if model.joints else 0,
-    )
+    width = model.carried + model.joints
+    plain = model.first_rate - model.joints if model.joints else 0
     for index in range(len(model.variables) + model.joints, len(model.tape)):
         step, form, gradient = model.tape[index], forms[index], gradients[index]
         x, y = forms[step.left], forms[step.right]

@@ -72,6 +72,7 @@ def establish_at(model: Model, work: Workspace, proposal: Haven, now: Start) -> 
     _place(model, work, proposal)
     copy(plan.references[0], haven.centre, n)
     plan.holds[0], plan.stages, plan.length = haven.holds, 1, _MOST_RETURN
+    plan.is_scheduled, plan.given = False, 0
     for j in range(model.inputs):
         plan.actions[0, j] = haven.action[j] = proposal.action[j]
         for i in range(n):

@@ -50,11 +50,8 @@ def first_gain_of(model: Model) -> int:
     return 3 * model.states + 2 * model.inputs
 
 
-foot, columns, first_gain = (
-    inlined_part(foot_of),
-    inlined_part(columns_of),
-    inlined_part(first_gain_of),
-)
+foot, columns = inlined_part(foot_of), inlined_part(columns_of)
+first_gain = inlined_part(first_gain_of)
 
 
 @inlined_part

@@ -30,7 +30,10 @@ Gain = Annotated[Array, (MAX_INPUTS, padded_size(_STATES))]
 
 
 class Start:
-    """The initial set: within `radius` of centre + spokes @ (`count` numbers in [-1, 1])."""
+    """The initial set: within `radius` of centre + spokes @ (`count` numbers in [-1, 1]).
+
+    If it `is_leaning`, the centre also moves by `leans` times the parameters' deviations.
+    """
 
     centre: States
     radius: States
@@ -42,7 +45,7 @@ class Start:
     age: int  # The steps of the episode so far.
     lead: float  # Signals are taken to have had at least so many steps to move.
     holds: int  # Unless 0, the slots stand for `issued`, as past stages of so many holds.
-    is_leaning: bool  # Whether the centre also moves by `leans` times the parameters' deviations.
+    is_leaning: bool
     is_hurried: bool  # Whether a little tightness may be given up for speed.
     has_signals: bool  # Otherwise they are anywhere in their ranges.
 

@@ -11,6 +11,7 @@ from .law import apply_law
 from .model import Model
 from .observer import settle
 from .records import MAX_STAGES, Haven, Knot, Plan, Start
+from .robot_guesses import is_hopeless
 from .signals import widen_signals
 from .terminal import is_over, is_within_walls, lands
 from .workspace import TRACED_STEPS, Workspace
@@ -79,7 +80,7 @@ def hold(model: Model, work: Workspace, knot: Knot, done: int, holds: int, whole
     total = left = parts * longest
     tick, ticks, is_safe = holds * model.dt / total, longest, True
     for count in range(max(_MOST_SUBSTEPS, parts)):
-        if tube.is_hurried and guesses.is_hopeless(model, work):
+        if tube.is_hurried and is_hopeless(model, work):
             break
         merges = count >= (_MERGED if model.joints else _UNMERGED) and count % _MERGED > 0
         ticks = flow(model, work, tick, min(ticks, left), merges)

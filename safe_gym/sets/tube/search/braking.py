@@ -11,13 +11,7 @@ from ..proof.model import Model, gap
 from ..proof.records import MAX_STAGES, Haven
 from ..proof.terminal import is_within_walls
 from ..proof.workspace import Workspace
-from .computed_torque import (
-    ACCELERATES,
-    BALANCE,
-    BY_POSITION,
-    in_torques,
-    linearise_torques,
-)
+from .computed_torque import ACCELERATES, BALANCE, BY_POSITION, in_torques, linearise_torques
 from .local_havens import propose_haven
 from .records import Approach, Desk
 from .rollout import first_point, simulate_stage
@@ -33,12 +27,8 @@ def _brake(
     model: Model, desk: Desk, approach: Approach, point: Array, low: Array, high: Array, out: Array
 ) -> None:
     """Joints take turns, so those that are easy to stop do not wait for the others."""
-    n, span, torques, wanted = (
-        model.joints,
-        model.dt * approach.holds,
-        desk.torques,
-        desk.scratch[0],
-    )
+    n, span = model.joints, model.dt * approach.holds
+    torques, wanted = desk.torques, desk.scratch[0]
     copy(out, torques[BALANCE, 0], n)
     for j in range(n):
         wanted[j] = min(max(-point[n + j] / span, -approach.caps[j]), approach.caps[j])
@@ -89,12 +79,8 @@ def _choose(model: Model, desk: Desk, approach: Approach, point: Array, k: int) 
 @inlined_part
 def _take_midpoint_step(model: Model, work: Workspace, desk: Desk, point: Array, h: float) -> None:
     """`simulate_stage` for a point that was linearised with other inputs, in half the time."""
-    n, accelerations, middle, torques = (
-        model.joints,
-        work.tubes[0].acceleration,
-        desk.scratch[5],
-        desk.scratch[7],
-    )
+    n, accelerations = model.joints, work.tubes[0].acceleration
+    middle, torques = desk.scratch[5], desk.scratch[7]
     for u in range(n):
         middle[u] = desk.torques[BALANCE, 0, u] - point[2 * n + u]
     combine(torques, middle, work.adjoints[2 * n :], n, n)

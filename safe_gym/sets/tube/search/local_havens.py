@@ -3,23 +3,15 @@
 from ....support.arrays import Array
 from ....support.jit import inlined_part
 from ....support.padded_rows import add_sizes, blend, combine, copy, fill, invert, weigh
-from ..proof.guesses import choose_axes
 from ..proof.model import Model
 from ..proof.records import Haven
+from ..proof.robot_guesses import choose_axes
 from ..proof.workspace import Workspace
-from .computed_torque import (
-    ACCELERATES,
-    EFFECTS,
-    FRAME,
-    RAISES,
-    SCRATCH,
-    in_torques,
-)
+from .computed_torque import ACCELERATES, EFFECTS, FRAME, RAISES, SCRATCH, in_torques
 from .records import ENVELOPE, Approach, Desk
 
-_OF_A_PARAMETER = (
-    0.3  # The share of its effect for which a haven has room, besides leaning with it.
-)
+# The share of a parameter's effect for which a haven has room, besides leaning with it.
+_OF_A_PARAMETER = 0.3
 
 
 @inlined_part
@@ -63,12 +55,8 @@ def propose_haven(
     model: Model, work: Workspace, desk: Desk, shape: Haven, approach: Approach, point: Array
 ) -> None:
     """A haven at this rest. Along each axis it bounds the position and the law's fast mode."""
-    n, haven, span, frame = (
-        model.joints,
-        desk.havens[0],
-        model.dt * shape.holds,
-        desk.torques[FRAME],
-    )
+    n, span = model.joints, model.dt * shape.holds
+    haven, frame = desk.havens[0], desk.torques[FRAME]
     in_torques(model, desk, shape.gain, haven.gain)
     _choose_frame(model, work, desk, approach)
     errors, shifts = desk.scratch[7], desk.scratch[0]

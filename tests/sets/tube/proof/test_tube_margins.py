@@ -85,11 +85,11 @@ def arm(mass, force, make=flow, **keys):
     return trial
 
 
-def misguided(trial, **guesses):
+def misguided(trial, module, **guesses):
     """With these in place of the proof's own guesses, which need not be good."""
 
     def run(kit):
-        with mock.patch.dict(vars(interpreted().guesses), guesses):
+        with mock.patch.dict(vars(getattr(interpreted(), module)), guesses):
             return trial(kit)
 
     return run
@@ -236,8 +236,10 @@ TRIALS = {
     "DRIFT_OF_A_BOXED_SUM": arm("1", "(x + 0.001*v)*(x - 0.001*v)", at=(-1, 10)),
     "WEIGHTED_BEND": arm("1", "k*w", **SIGNED, **WIND),
     "WEIGHTED_VARIABLE": arm("2", "w", **WIND),
-    "INEXACT_INVERSE": misguided(arm("1", "w", **WIND), choose_axes=poor_axes),
-    "LEEWAY_IS_CHECKED": misguided(arm("1 + k/2", "w", **SIGNED, **WIND), _MORE_LEEWAY=0.1),
+    "INEXACT_INVERSE": misguided(arm("1", "w", **WIND), "robot_guesses", choose_axes=poor_axes),
+    "LEEWAY_IS_CHECKED": misguided(
+        arm("1 + k/2", "w", **SIGNED, **WIND), "guesses", _MORE_LEEWAY=0.1
+    ),
     "KICK": arm("2", "w", **WIND),
     "TIME_OF_A_KICK": arm("1", "w", constraints=["1 + x - 0.1*v"], **WIND),
     "LOCAL_HAVEN_RETURNS": arm("1", "u + x", haven={"sides": (0.1, 0.1), "gain": 0}, at=0.01),

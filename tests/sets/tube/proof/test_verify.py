@@ -196,3 +196,24 @@ def test_an_angle_far_outside_its_box(angle):
     world, plan = World(plant, {"d": "sin(a)"}), plan_of([[0.5]] * 2)
     for prover in (Prover(world, interpreted(), knows=True), Prover(world, knows=True)):
         assert not prover.judge([angle, 0], plan)[1]
+
+
+def test_a_start_leans_with_parameters_that_have_rotated_axes():
+    plant = {
+        "time": "discrete",
+        "dt": 1,
+        "states": {"x": [-9, 9], "y": [-9, 9]},
+        "inputs": {"u": [-1, 1]},
+        "parameters": {"a": [-2, 2], "b": [-2, 2]},
+        "dynamics": {"x": "x", "y": "y"},
+        "constraints": [],
+    }
+    prover, spokes = Prover(World(plant)), np.array([[0.5, 0.2, 0.1], [-0.1, 0.3, -0.4]])
+    prover.model = prover.model.with_bounds(prover.model.cells, prover.model.parameters, spokes)
+    start, leans = prover.start([0.0, 0.0]), np.array([[1.0, 2.0], [0.0, -3.0]])
+    start.leans[:2, :2], start.is_leaning = leans, True
+    assert prover.verify(start, plan_of([[0.0]]))[0] == SAFE
+    own = prover.work.generators[:, 3:5]
+    assert own[3:5] == pytest.approx(spokes[:, :2])
+    assert own[:2] == pytest.approx(leans @ spokes[:, :2])
+    assert prover.work.tubes[0].centre[3:5] == pytest.approx(spokes[:, 2])
