@@ -99,6 +99,9 @@ class Certificate:
         self._input_names = problem.system.input_names
         self._shapes_of_one = (len(self._state_names),), (len(self._input_names),)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_diagnosis"}
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Certificate:
         return self
 

@@ -29,7 +29,9 @@ def shield_and_judge(folder, text, dt=0.01, **keys):
 
 
 def test_an_arm_nears_its_table_and_its_top_speed_and_passes_neither(random):
-    shield = pickle.loads(pickle.dumps(Shield(System.from_toml(arm_file()))))
+    shield = Shield(System.from_toml(arm_file()))
+    assert len(pickle.loads(pickle.dumps((shield.certificate.points(), shield.certificate)))[0])
+    shield = pickle.loads(pickle.dumps(shield))
     robot = true_arm().weigh_at_ends(random)
     flights = [
         fly(shield.pilot(), robot, way, 80) for way in (full_torques, zero_torque, toward(0))
