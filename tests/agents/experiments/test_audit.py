@@ -61,7 +61,7 @@ def test_disturbances_take_corners_switch_and_keep_a_mean_of_0(random):
         (
             "u + d",
             "unknowns",
-            {"d": {"of": ["x"], "bound": 0.05, "slope": 1}},
+            {"d": {"of": ["x"], "bound": 0.01, "slope": 1}},
             {"d": {"of": ["x"], "bound": 0.3, "slope": 1}},
             "band missed",
         ),
