@@ -69,7 +69,8 @@ def pack(planner: Planner, prefix: str) -> dict[str, Array]:
     for pattern in (each.proposal for each in planner.destinations):
         if isinstance(pattern, Pattern):
             style, arrays["rest"] = pattern.style, pattern.rest
-            arrays["style_counts"] = np.array(style[:3], np.int64)
+            steps = style.holds, style.substeps, style.rollout_steps
+            arrays["style_counts"] = np.array(steps, np.int64)
             arrays["poles"] = np.array([style.slow, style.fast, style.plan_slow, style.plan_fast])
             arrays["amplitude_and_stopping"] = np.array([style.amplitude, style.stopping])
     if slanted := [place for place, each in enumerate(models) if len(each.spokes)]:
@@ -127,7 +128,18 @@ class _Reader:
         is_stable = (np.abs(poles) < 1).all() and (sizes > 0).all()
         if not (is_counted and is_stable and is_fully_actuated(self._prior)):
             raise ValueError("its style is out of range")
-        return Style(holds, substeps, steps, *poles.tolist(), *sizes.tolist())
+        (slow, fast, plan_slow, plan_fast), (amplitude, stopping) = poles.tolist(), sizes.tolist()
+        return Style(
+            holds=holds,
+            substeps=substeps,
+            rollout_steps=steps,
+            slow=slow,
+            fast=fast,
+            plan_slow=plan_slow,
+            plan_fast=plan_fast,
+            amplitude=amplitude,
+            stopping=stopping,
+        )
 
     def _ranges(self, *count: int) -> Array:
         return self.read("parameters", *count, *self._prior.parameters.shape)

@@ -289,6 +289,7 @@ TRIALS = {
 
 # These margins have a second place.
 FURTHER_TRIALS = {
+    "CURVE_BEND": mapping("x^2"),
     "JUMPS_ARE_NOT_HELD": flown("x", haven=AT_REST, model_error={"x": 0.05}, may_refuse=True),
     "BOXED_GENERATORS": mapping("x + w", error=0, holds=12, **WIND),
     "SATURATION": mapping("x", "min(max(x, -0.1), 0.1)"),
