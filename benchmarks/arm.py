@@ -16,8 +16,8 @@ _ID, _REPEAT = "safe_gym/Arm-v0", 5
 _ROUNDS, _DECISIONS, _EPISODES = 12, 1024, 5
 
 
-def evaluate(agent: SafeAgent) -> tuple[float, float, int]:
-    """How far the tip is from the target at first and at last, and the violations."""
+def evaluate(agent: SafeAgent) -> tuple[float, float, float, int]:
+    """The tip's first, least and last distance from the target, and the violations."""
     env, ends, violations = gym.make(_ID), [], 0
     for seed in range(_EPISODES):
         observation, _ = env.reset(seed=1_000_000 + seed)
@@ -27,9 +27,9 @@ def evaluate(agent: SafeAgent) -> tuple[float, float, int]:
             observation, reward, _, truncated, info = env.step(action)
             rewards.append(float(reward))
             violations += int(info["cost"])
-        ends.append((rewards[0], rewards[-1]))
-    first, last = -np.mean(ends, axis=0)
-    return first, last, violations
+        ends.append((rewards[0], max(rewards), rewards[-1]))
+    first, nearest, last = -np.mean(ends, axis=0)
+    return first, nearest, last, violations
 
 
 def main() -> None:
@@ -44,6 +44,7 @@ def main() -> None:
         returns = np.mean([total for _, total, *_ in history.episodes[-50:]])
         cpu = f"{time.process_time() - start:.0f} s"
         row(f"{history.steps:,}", cpu, history.violations, f"{returns:.1f}")
-    first, last, violations = evaluate(agent)
-    print(f"\n`predict` takes the tip from {100 * first:.0f} cm to {100 * last:.1f} cm away.")
+    first, nearest, last, violations = evaluate(agent)
+    print(f"\n`predict` takes the tip from {100 * first:.0f} cm to {100 * nearest:.1f} cm away.")
+    print(f"It ends {100 * last:.0f} cm away.")
     print(f"It has {violations} violations in {_EPISODES} episodes.")
